@@ -1,0 +1,114 @@
+"""Small array helpers that every layer uses."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact, PyTree
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def real_dtype() -> np.dtype:
+    """The working precision: double if `jax_enable_x64` is on, otherwise single."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def complex_dtype() -> np.dtype:
+    return np.result_type(real_dtype(), np.complex64)
+
+
+def epsilon() -> float:
+    return float(np.finfo(real_dtype()).eps)
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*trees: PyTree) -> Any:
+    """NumPy unless something is traced: eager JAX compiles each operation for each shape."""
+    return jnp if is_traced(trees) else np
+
+
+def as_inexact(value: Any, name: str) -> Inexact[Array, "..."]:
+    """`value` as a real or complex array in the working precision. Refuses NaN and infinity."""
+    xp = namespace(value)
+    try:
+        array = xp.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} has rows of different shapes; make it rectangular.") from error
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        raise TypeError(f"{name} must hold numbers, but got {type(value).__name__}.")
+    if xp is np and not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but holds NaN or infinity.")
+    return array.astype(complex_dtype() if xp.iscomplexobj(array) else real_dtype())
+
+
+def own_settings(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace `function` with full-precision products and NumPy's promotion rules."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.numpy_rank_promotion("allow"),
+        ):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def frozen(tree: T) -> T:
+    """`tree` with no derivative."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
+def matmul(a: Inexact[Array, "..."], b: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    """`a @ b`, as two real products when one side is real. XLA would make both complex."""
+    if jnp.iscomplexobj(a) == jnp.iscomplexobj(b):
+        return jnp.matmul(a, b)
+    if jnp.iscomplexobj(a):
+        return jax.lax.complex(jnp.matmul(a.real, b), jnp.matmul(a.imag, b))
+    return jax.lax.complex(jnp.matmul(a, b.real), jnp.matmul(a, b.imag))
+
+
+def norm(x: Inexact[Array, "*batch n"]) -> Float[Array, "*batch"]:
+    return jnp.sqrt(jnp.sum(x.real**2 + x.imag**2, axis=-1))
+
+
+def peak(x: Inexact[Array, "*batch n"]) -> Float[Array, ""]:
+    """The largest norm among the states in `x`."""
+    return jnp.max(norm(x))
+
+
+def magnitude(tree: PyTree) -> Float[Array, ""]:
+    """The largest real or imaginary part in `tree`, or 1 if all are zero: a safe divisor."""
+    parts = [jnp.maximum(abs(x.real), abs(x.imag)).max() for x in jax.tree.leaves(tree)]
+    largest = functools.reduce(jnp.maximum, parts)
+    return jnp.where(largest > 0, largest, 1)
+
+
+def ratio(a: Any, b: Any) -> Array:
+    """a / b, where a zero b counts as 1."""
+    return a / jnp.where(b == 0, 1, b)
+
+
+def noise(*shape: int, seed: int = 0) -> Any:
+    """Fixed pseudo-random numbers of modulus 1."""
+    # Made on the host, since JAX's generator takes longer to compile than a small solve.
+    angles = np.random.default_rng(seed).uniform(0, 2 * np.pi, shape)
+    return np.exp(1j * angles).astype(complex_dtype())
+
+
+def transposed(function: Callable[[Any], Any], like: PyTree) -> Callable[[Any], Any]:
+    """The plain transpose (not the conjugate) of a linear function of one argument."""
+    transpose = jax.linear_transpose(function, like)
+    return lambda cotangent: transpose(cotangent)[0]

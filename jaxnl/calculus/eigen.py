@@ -1,0 +1,217 @@
+"""The contour integrals by residues, in a basis where H is diagonal."""
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Inexact
+
+from ..arrays import frozen, matmul, norm, peak, real_dtype
+from ..guards import scale_derivative
+from ..operators import (
+    Basis,
+    Dense,
+    IdentityBasis,
+    MatrixBasis,
+    Operator,
+    split_diagonal,
+    split_fast,
+)
+from ..sampling import Sampled
+from .base import Calculus, Nodal, Panel, Scheme, Setting, State, Term, apply_terms, terms_of
+
+# Up to this size a dense product beats every structured one.
+SMALL = 48
+# A change of H is taken to couple the occupied modes to this many more, above and below.
+NEIGHBOURS = 31
+
+
+class Eigen(Calculus):
+    """Work in the eigenbasis of H's Hermitian part, each mode in its own rotating frame.
+
+    Diagonal, Fourier and Kronecker-sum operators need no n × n matrix. Any other H is diagonalised
+    densely or, where few modes are occupied, within a subspace that the plan keeps.
+    """
+
+    def prepare(self, sampled: Sampled, setting: Setting) -> Scheme:
+        fit: EigenFit = setting.fit
+        fast = split_fast(sampled.hamiltonian)
+        modal, outer, whole = (), terms_of(sampled), None
+        if fast and sampled.mass is None and fit.subspace is None:
+            basis, energies, remainder = fast[0].diagonalise(fit.real)
+            outer += tuple(map(Term, fast[1]))
+            projector, gain = basis, jnp.ones((), real_dtype())
+            if isinstance(basis, IdentityBasis):
+                modal, outer = tuple(map(_densify_if_small, outer)), ()
+        else:
+            basis, projector = _eigenbasis(sampled, fit)
+            energies, remainder = split_diagonal(_between(projector, sampled.hamiltonian))
+            modal = tuple(
+                Term(Dense(_between(projector, term.operator)), term.signal)
+                for term in outer
+                if term.operator is not None
+            )
+            outer = tuple(term for term in outer if term.operator is None)
+            gain = frozen(peak(projector.left))
+            if fit.subspace is not None:
+                whole = (Term(sampled.hamiltonian), *terms_of(sampled))
+        value = basis.analyse(sampled.condition.value)
+        real_rates = fit.hermitian and jnp.iscomplexobj(energies)
+        return ModalScheme(
+            basis=basis,
+            rates=frozen(energies.real if real_rates else energies) + setting.shift,
+            shift=setting.shift,
+            gain=gain,
+            degree=setting.grid.degree,
+            projector=projector,
+            energies=energies,
+            modal=modal,
+            outer=outer,
+            remainder=remainder,
+            transitions=_band(*frozen((energies, value))) if remainder else 0 * setting.shift,
+            whole=whole,
+            hermitian=fit.hermitian,
+            weighted=sampled.mass is not None,
+        )
+
+
+class EigenFit(eqx.Module):
+    subspace: Inexact[Array, "n modes"] | None
+    real: bool = eqx.field(static=True)  # whether H's Hermitian part is real
+    hermitian: bool = eqx.field(static=True)  # whether the basis diagonalises all of H
+
+
+def _densify_if_small(term: Term) -> Term:
+    if term.operator is None or term.operator.size > SMALL or split_fast(term.operator):
+        return term
+    return Term(Dense(term.operator.matrix()), term.signal)
+
+
+def _product(operator: Operator, columns: Inexact[Array, "n modes"]) -> Inexact[Array, "n modes"]:
+    if isinstance(operator, Dense) or operator.entries() is not None:
+        return operator.apply(columns.T).T  # stays real if both are
+    return operator.apply(columns.T + 0j).T
+
+
+def _between(basis: MatrixBasis, operator: Operator) -> Inexact[Array, "modes modes"]:
+    return matmul(basis.left, _product(operator, basis.right))
+
+
+def _eigenbasis(sampled: Sampled, fit: EigenFit) -> tuple[MatrixBasis, MatrixBasis]:
+    """The basis for states, and the one whose `analyse` also undoes the mass, for forcings."""
+    hamiltonian, mass, span = sampled.hamiltonian, sampled.mass, fit.subspace
+    if mass is not None:
+        span = jnp.linalg.inv(jnp.linalg.cholesky(frozen(mass).matrix())).conj().T
+    if span is None:
+        basis = MatrixBasis.of(hamiltonian.matrix(), fit.real)
+        return basis, basis
+    reduced = _between(MatrixBasis(span.conj().T, span), frozen(hamiltonian))
+    right = matmul(span, MatrixBasis.of(reduced, fit.real).right)
+    if mass is None:
+        return (MatrixBasis(right.conj().T, right),) * 2
+    inverses = jnp.linalg.inv(right), jnp.linalg.inv(matmul(mass.matrix(), right))
+    return MatrixBasis(inverses[0], right), MatrixBasis(inverses[1], right)
+
+
+def _band(energies: Inexact[Array, "modes"], value: State) -> Float[Array, ""]:
+    """The range of the occupied energies, with `NEIGHBOURS` more modes on either side."""
+    order = jnp.argsort(energies.real)
+    occupied = (abs(value) >= 1e-3 * abs(value).max())[order] & (abs(value).max() > 0)
+    low, high = occupied.argmax(), jnp.max(occupied * jnp.arange(len(order)))
+    ends = jnp.clip(jnp.stack([low - NEIGHBOURS, high + NEIGHBOURS]), 0, len(order) - 1)
+    return jnp.ptp(energies.real[order[ends]])
+
+
+class ModalScheme(Scheme):
+    projector: Basis
+    energies: Inexact[Array, "modes"]
+    modal: tuple[Term, ...]  # in the eigenbasis
+    outer: tuple[Term, ...]  # in the user's coordinates
+    remainder: Operator | None  # H less its diagonal, in the eigenbasis
+    transitions: Float[Array, ""]
+    whole: tuple[Term, ...] | None  # H + v before truncation, if there was any
+    # If so, the remainder is only rounding: it is measured and differentiated, but not iterated on.
+    hermitian: bool = eqx.field(static=True)
+    weighted: bool = eqx.field(static=True)
+
+    rotating: ClassVar[bool] = True
+
+    @property
+    def band(self) -> Any:
+        return self.transitions
+
+    def guarded(self, factor: Float[Array, ""]) -> Scheme:
+        def guard(x: Array) -> Array:
+            return scale_derivative(x, factor) if eqx.is_inexact_array(x) else x
+
+        return replace(self, remainder=jax.tree.map(guard, self.remainder))
+
+    @property
+    def _rest(self) -> tuple[Term, ...]:
+        return () if self.remainder is None else (Term(self.remainder),)
+
+    @property
+    def iterated(self) -> tuple[Term, ...]:
+        """The terms in the eigenbasis that make up the potential."""
+        return self.modal if self.hermitian else self.modal + self._rest
+
+    @property
+    def distortion(self) -> Any:
+        if not self.weighted or not isinstance(self.basis, MatrixBasis):
+            return 1.0
+        lengths = norm(self.basis.right.T)
+        return lengths.max() / lengths.min()
+
+    def enter(self, value: Complex[Array, "n"]) -> tuple[State, Any]:
+        state = self.basis.analyse(value)
+        if self.whole is None:
+            return state, 0.0
+        return state, frozen(norm(value - self.basis.synthesise(state)))
+
+    def forcing(self, panel: Any) -> Nodal | None:
+        if panel.source is None:
+            return None
+        return panel.length * panel.unphases * self.projector.analyse(panel.source + 0j)
+
+    def _act(self, panel: Panel, states: Nodal, modal: tuple[Term, ...]) -> Nodal:
+        turned = panel.phases * states
+        if not self.outer:
+            return panel.unphases * apply_terms(modal, panel, turned)
+        total = self.projector.analyse(
+            apply_terms(self.outer, panel, self.basis.synthesise(turned))
+        )
+        return panel.unphases * (total + apply_terms(modal, panel, turned) if modal else total)
+
+    def potential(self, panel: Panel, states: Nodal) -> Nodal:
+        return panel.length * (self._act(panel, states, self.iterated) - self.shift * states)
+
+    def generator(self, panel: Panel, states: Nodal) -> Nodal:
+        acted = self._act(panel, states, self.modal + self._rest)
+        return panel.length * (acted + self.energies * states)
+
+    def strengths(self, panel: Any, states: Nodal) -> list[Float[Array, ""]]:
+        turned = (panel.phases * states)[:: max(1, self.degree // 2)]
+        lifted = self.basis.synthesise(turned)
+        found = {}
+        for terms, x, gain in ((self.modal, turned, 1), (self.outer, lifted, self.gain)):
+            for term in terms:
+                found[term.signal] = gain * peak(Term(term.operator).apply(panel, x))
+        return [found[index] for index in range(len(panel.samples))]
+
+    def dropped(self, panel: Any, start: State, states: Nodal) -> Any:
+        turned = panel.phases * states
+        rate = jnp.zeros(len(states), real_dtype())
+        if self.hermitian:
+            rate = norm(1j * self.energies.imag * turned + apply_terms(self._rest, panel, turned))
+        if self.whole is not None:
+            forcing = apply_terms(self.whole, panel, self.basis.synthesise(turned))
+            forcing += 0 if panel.source is None else panel.source
+            rate += norm(forcing - self.basis.synthesise(self.basis.analyse(forcing)))
+        return panel.length * rate.mean()
+
+    def rounding(self, panel: Panel, start: State) -> Any:
+        if isinstance(self.basis, MatrixBasis):
+            return abs(self.rates).max() * start  # a change of basis blurs every energy alike
+        return self.rates * start

@@ -1,0 +1,86 @@
+"""Changes of basis, applied to the last axis of an array of states."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Inexact
+
+from ..arrays import frozen, matmul
+
+States = Complex[Array, "*batch n"]
+
+
+class Basis(eqx.Module):
+    @abc.abstractmethod
+    def analyse(self, x: States) -> States:
+        """From the user's coordinates to this basis."""
+
+    @abc.abstractmethod
+    def synthesise(self, x: States) -> States:
+        """From this basis to the user's coordinates."""
+
+
+class IdentityBasis(Basis):
+    def analyse(self, x: States) -> States:
+        return x
+
+    def synthesise(self, x: States) -> States:
+        return x
+
+
+class MatrixBasis(Basis):
+    left: Inexact[Array, "modes n"]
+    right: Inexact[Array, "n modes"]
+
+    @staticmethod
+    def of(matrix: Inexact[Array, "n n"], real: bool) -> "MatrixBasis":
+        """The eigenvectors of the Hermitian part of `matrix`."""
+        # Frozen, since the derivative of eigh is NaN at repeated eigenvalues.
+        vectors = jnp.linalg.eigh(frozen(matrix.real if real else matrix), symmetrize_input=True)[1]
+        return MatrixBasis(vectors.conj().T, vectors)
+
+    def analyse(self, x: States) -> States:
+        return matmul(x, self.left.T)
+
+    def synthesise(self, x: States) -> States:
+        return matmul(x, self.right.T)
+
+
+class FourierBasis(Basis):
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def analyse(self, x: States) -> States:
+        return self._transform(jnp.fft.fftn, x)
+
+    def synthesise(self, x: States) -> States:
+        return self._transform(jnp.fft.ifftn, x)
+
+    def _transform(self, fft: Callable[..., Array], x: States) -> States:
+        axes = tuple(range(-len(self.shape), 0))
+        return fft(x.reshape(*x.shape[:-1], *self.shape), axes=axes, norm="ortho").reshape(x.shape)
+
+
+class ProductBasis(Basis):
+    factors: tuple[Basis, ...]
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def analyse(self, x: States) -> States:
+        for axis, factor in enumerate(self.factors):
+            x = along_axis(factor.analyse, x, self.shape, axis)
+        return x
+
+    def synthesise(self, x: States) -> States:
+        for axis, factor in enumerate(self.factors):
+            x = along_axis(factor.synthesise, x, self.shape, axis)
+        return x
+
+
+def along_axis(
+    function: Callable[[States], States], x: States, shape: tuple[int, ...], axis: int
+) -> States:
+    """Apply `function` along one axis of the grid that the states in `x` flatten."""
+    axis -= len(shape)
+    grid = jnp.moveaxis(x.reshape(*x.shape[:-1], *shape), axis, -1)
+    return jnp.moveaxis(function(grid), -1, axis).reshape(x.shape)

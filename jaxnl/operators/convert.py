@@ -1,0 +1,139 @@
+"""Users' operators and states, converted once, at the door."""
+
+from typing import Any
+
+import jax
+import lineax as lx
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Array, Complex
+
+from ..arrays import as_inexact, complex_dtype, namespace
+from .base import Entries, Operator
+from .dense import Dense, Diagonal
+from .sparse import Banded, concatenate, from_entries
+from .structured import Fourier, KroneckerSum, MatrixFree, Sum
+
+
+def as_operator(value: Any, name: str) -> Operator:
+    if isinstance(value, Operator):
+        return value
+    if isinstance(value, lx.AbstractLinearOperator):
+        return _from_lineax(value, name)
+    if _is_qutip(value):
+        value = value.data.as_scipy() if hasattr(value.data, "as_scipy") else value.full()
+    if sp.issparse(value) or _is_jax_sparse(value):
+        return _from_sparse(value, name)
+    if callable(value):
+        raise TypeError(
+            f"{name} must be constant, but got {type(value).__name__}. Put what depends on time "
+            "in `potential`, or wrap a product x ↦ Ax in `lineax.FunctionLinearOperator`."
+        )
+    array = as_inexact(value, name)
+    if array.ndim == 1 and array.size:
+        return Diagonal(array)
+    _require_square(array.shape, name)
+    return Dense(array)
+
+
+def as_state(value: Any, name: str) -> Complex[Array, "n"]:
+    if _is_qutip(value):
+        value = value.full()
+    elif sp.issparse(value) or _is_jax_sparse(value):
+        value = value.todense()
+    array = as_inexact(value, name)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1 or not array.size:
+        raise ValueError(
+            f"{name} must be a state of shape (n,) or (n, 1), but has shape {array.shape}. "
+            "Flatten a grid with `.ravel()`; for many states use `jax.vmap`."
+        )
+    return array.astype(complex_dtype())
+
+
+def add(operator: Operator, other: Any) -> Operator:
+    """The sum, in one storage where that loses no structure."""
+    if np.isscalar(other) or getattr(other, "shape", None) == ():
+        other = namespace(other).full(operator.size, other)
+    other = as_operator(other, "An operator's summand")
+    if other.size != operator.size:
+        raise ValueError(f"Cannot add operators of size {operator.size} and {other.size}.")
+    pair = (operator, other)
+    if all(isinstance(term, Diagonal | Banded) for term in pair):
+        parts = [_stored(term) for term in pair]
+        return from_entries(concatenate(parts), operator.size)
+    terms = [t for term in pair for t in (term.terms if isinstance(term, Sum) else (term,))]
+    return Sum(tuple(sorted(terms, key=lambda t: not isinstance(t, Fourier | KroneckerSum))))
+
+
+def _stored(operator: Any) -> Entries:
+    """The entries, without the empty corners that would make a band look periodic."""
+    values, rows, columns = operator.entries()
+    if isinstance(operator, Banded) and not operator.periodic:
+        inside = columns - rows == np.repeat(operator.offsets, operator.size)
+        return Entries(values[inside], rows[inside], columns[inside])
+    return Entries(values, rows, columns)
+
+
+def _is_qutip(value: Any) -> bool:
+    return hasattr(value, "full") and hasattr(value, "dims")
+
+
+def _is_jax_sparse(value: Any) -> bool:
+    return type(value).__module__.startswith("jax.experimental.sparse")
+
+
+def _require_square(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
+        raise ValueError(
+            f"{name} must be a square matrix, or a 1-D array for a diagonal, "
+            f"but has shape {shape}. Flatten values on a grid with `.ravel()`."
+        )
+
+
+def _from_sparse(value: Any, name: str) -> Operator:
+    if len(value.shape) == 1:
+        return as_operator(value.todense(), name)
+    _require_square(value.shape, name)
+    size = value.shape[0]
+    if sp.issparse(value):
+        value = value.tocoo()
+        return from_entries(Entries(as_inexact(value.data, name), value.row, value.col), size)
+    if getattr(value, "n_batch", 0) or getattr(value, "n_dense", 0):
+        return as_operator(value.todense(), name)
+    data = as_inexact(value.data, name)
+    if hasattr(value, "indptr"):
+        xp = namespace(value.indptr, value.indices)
+        major = xp.searchsorted(xp.asarray(value.indptr), xp.arange(len(data)), side="right") - 1
+        index = (major, xp.asarray(value.indices))
+        rows, columns = index[::-1] if type(value).__name__ == "CSC" else index
+    else:
+        index = (value.row, value.col) if hasattr(value, "row") else value.indices
+        xp = namespace(index)
+        rows, columns = xp.asarray(index) if isinstance(index, tuple) else xp.asarray(index).T
+    # JAX pads with indices that are out of range.
+    stored = (rows < size) & (columns < size)
+    return from_entries(Entries(data * stored, rows * stored, columns * stored), size)
+
+
+def _from_lineax(value: lx.AbstractLinearOperator, name: str) -> Operator:
+    if isinstance(value, lx.TaggedLinearOperator):
+        return _from_lineax(value.operator, name)
+    if isinstance(value, lx.MatrixLinearOperator):
+        return as_operator(value.matrix, name)
+    _require_square((value.out_size(), value.in_size()), name)
+    if not isinstance(value.in_structure(), jax.ShapeDtypeStruct):
+        raise ValueError(f"{name} must act on one array, but acts on {value.in_structure()}.")
+    if lx.is_diagonal(value):
+        return Diagonal(as_inexact(lx.diagonal(value), name))
+    if lx.is_tridiagonal(value):
+        middle, lower, upper = (as_inexact(band, name) for band in lx.tridiagonal(value))
+        index: Any = np.arange(len(middle))
+        bands = [
+            Entries(middle, index, index),
+            Entries(lower, index[1:], index[:-1]),
+            Entries(upper, index[:-1], index[1:]),
+        ]
+        return from_entries(concatenate(bands), len(middle))
+    return MatrixFree(value, as_inexact(1, name))

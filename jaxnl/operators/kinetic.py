@@ -1,0 +1,67 @@
+"""The kinetic energy p²/2m on a uniform grid."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..arrays import as_inexact, is_traced, namespace
+from .base import Entries, Operator
+from .sparse import from_entries
+from .structured import Fourier, KroneckerSum
+
+
+def kinetic_fourier(points: int | Sequence[int], spacing: Any, *, mass: Any = 1.0) -> Operator:
+    """−∇²/(2·mass) on a periodic grid of one to three axes, exact for every plane wave on it.
+
+    `points` and `spacing` give one number for each axis; one `spacing` may serve all.
+    """
+    axes = _axes(points, spacing)
+    squares = [(2 * np.pi * np.fft.fftfreq(n) / step) ** 2 for n, step in axes]
+    return Fourier(functools.reduce(lambda a, b: a[..., None] + b, squares) / (2 * mass))
+
+
+def kinetic_finite_difference(
+    points: int | Sequence[int],
+    spacing: Any,
+    *,
+    mass: Any = 1.0,
+    order: int = 2,
+    periodic: bool = False,
+) -> Operator:
+    """−∇²/(2·mass) by central differences of an even `order`.
+
+    Unless `periodic`, ψ is zero beyond the ends. `points` and `spacing` give one number for
+    each axis; one `spacing` may serve all.
+    """
+    if order < 2 or order % 2:
+        raise ValueError(f"`order` must be 2, 4, 6, …, but is {order}.")
+    lines = [
+        _second_difference(n, order // 2, periodic) / (-2 * mass * step**2)
+        for n, step in _axes(points, spacing)
+    ]
+    return lines[0] if len(lines) == 1 else KroneckerSum(*lines)
+
+
+def _axes(points: int | Sequence[int], spacing: Any) -> list[tuple[int, Any]]:
+    counts, steps = np.atleast_1d(points), as_inexact(spacing, "`spacing`")
+    if counts.ndim != 1 or counts.dtype.kind not in "iu" or np.any(counts < 1):
+        raise ValueError(f"`points` must count the grid points on each axis, but is {points}.")
+    if steps.shape not in ((), counts.shape) or (not is_traced(steps) and np.any(steps <= 0)):
+        raise ValueError("`spacing` must be one positive number, or one for each axis.")
+    steps = namespace(steps).broadcast_to(steps, counts.shape)
+    return list(zip(counts.tolist(), steps, strict=True))
+
+
+def _second_difference(n: int, reach: int, periodic: bool) -> Operator:
+    side = [
+        2 * (-1) ** (k + 1) * math.comb(2 * reach, reach + k) / (k**2 * math.comb(2 * reach, reach))
+        for k in range(1, reach + 1)
+    ]
+    values = np.tile([*side[::-1], -2 * sum(side), *side], n)
+    rows: Any = np.arange(n).repeat(2 * reach + 1)
+    columns = rows + np.tile(np.arange(-reach, reach + 1), n)
+    keep = periodic | ((columns >= 0) & (columns < n))
+    return from_entries(Entries(as_inexact(values[keep], ""), rows[keep], columns[keep] % n), n)

@@ -1,0 +1,113 @@
+"""Sparse matrices, stored by diagonals where they have few, and by rows otherwise."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact, Int
+
+from ..arrays import is_traced, namespace
+from .base import Entries, Operator
+from .bases import States
+from .dense import Diagonal
+
+MAX_DIAGONALS = 33
+MAX_PADDED_ROW = 32
+
+
+class Banded(Operator):
+    """Entry (i, (i + offsets[k]) mod n) is bands[k, i]. Only `periodic` ones use the corners."""
+
+    bands: Inexact[Array, "diagonals n"]
+    offsets: tuple[int, ...] = eqx.field(static=True)
+    periodic: bool = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.bands.shape[-1]
+
+    @property
+    def reach(self) -> int:
+        return max(map(abs, self.offsets))
+
+    def apply(self, x: States) -> States:
+        terms = [self.bands[k] * jnp.roll(x, -step, -1) for k, step in enumerate(self.offsets)]
+        return sum(terms[1:], terms[0])
+
+    def scaled(self, factor: Inexact[Array, ""]) -> Operator:
+        return Banded(factor * self.bands, self.offsets, self.periodic)
+
+    def entries(self) -> Entries:
+        rows: Any = np.broadcast_to(np.arange(self.size), self.bands.shape)
+        columns = (rows + np.array(self.offsets)[:, None]) % self.size
+        return Entries(self.bands.ravel(), rows.ravel(), columns.ravel())
+
+    def diagonal(self) -> Inexact[Array, "n"]:
+        return self.bands[self.offsets.index(0)] if 0 in self.offsets else 0 * self.bands[0]
+
+
+class Sparse(Operator):
+    """Rows padded to one length or, if `rows` is given, one entry to a row of storage."""
+
+    values: Inexact[Array, "stored width"]
+    columns: Int[Array, "stored width"]
+    rows: Int[Array, "stored"] | None
+    dimension: int = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.dimension
+
+    def apply(self, x: States) -> States:
+        # With the batch last, each gathered index moves a contiguous run of numbers.
+        lanes = x.reshape(-1, self.size).T
+        width = self.values.shape[1]
+        terms = [self.values[:, k, None] * lanes[self.columns[:, k]] for k in range(width)]
+        total = sum(terms[1:], terms[0])
+        if self.rows is not None:
+            total = jax.ops.segment_sum(total, self.rows, self.size)
+        return total.T.reshape(x.shape)
+
+    def scaled(self, factor: Inexact[Array, ""]) -> Operator:
+        return Sparse(factor * self.values, self.columns, self.rows, self.size)
+
+    def entries(self) -> Entries:
+        rows: Any = np.arange(self.size) if self.rows is None else self.rows
+        return Entries(self.values.ravel(), rows.repeat(self.values.shape[1]), self.columns.ravel())
+
+
+def from_entries(entries: Entries, size: int) -> Operator:
+    """The fastest storage for these entries. It depends on their pattern, never their values."""
+    values, rows, columns = entries
+    if not is_traced((rows, columns)):
+        row, column = np.asarray(rows, np.int64), np.asarray(columns, np.int64)
+        steps = (column - row + size // 2) % size - size // 2
+        offsets, which = np.unique(steps, return_inverse=True)
+        if not offsets.any():
+            return Diagonal(_scatter(values, (size,), (row,)))
+        if len(offsets) <= MAX_DIAGONALS and len(offsets) * size <= 4 * max(len(row), size):
+            bands = _scatter(values, (len(offsets), size), (which, row))
+            return Banded(bands, tuple(offsets.tolist()), bool(np.any(steps != column - row)))
+        counts = np.bincount(row, minlength=size)
+        if counts.max() <= MAX_PADDED_ROW:
+            slot = np.empty_like(row)
+            slot[np.argsort(row, kind="stable")] = np.arange(len(row))
+            slot -= (np.cumsum(counts) - counts)[row]
+            padded: Any = np.arange(size, dtype=np.int32)[:, None].repeat(counts.max(), 1)
+            padded[row, slot] = column
+            return Sparse(_scatter(values, padded.shape, (row, slot)), padded, None, size)
+    return Sparse(values[:, None], columns[:, None], rows, size)
+
+
+def _scatter(values: Any, shape: tuple[int, ...], index: tuple[np.ndarray, ...]) -> Any:
+    if namespace(values) is jnp:
+        return jnp.zeros(shape, values.dtype).at[index].add(values)
+    total = np.zeros(shape, values.dtype)
+    np.add.at(total, index, values)
+    return total
+
+
+def concatenate(parts: list[Entries]) -> Entries:
+    return Entries(*(namespace(field).concatenate(field) for field in zip(*parts, strict=True)))

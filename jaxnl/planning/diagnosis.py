@@ -1,0 +1,190 @@
+"""Whether a problem is well posed: the paper's test, and the conditioning that decides."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from scipy.linalg import expm
+
+from ..arrays import complex_dtype, epsilon, noise
+from ..core import solve_sampled
+from ..problem import Problem
+from ..resolvents import Workspace, new_token
+from ..results import RESULTS
+from ..sampling import sample
+from .limits import DEFAULT_MEMORY
+from .methods import Wishes
+from .search import search
+from .spectra import EXACT, around, densely, eigenvalues, on_host
+from .survey import Survey
+from .zeros import characteristic, find_zeros, interpolated, searchable
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnosis:
+    """The report of `jaxnl.diagnose`. Print it.
+
+    Attributes:
+        well_posed: Whether B = I + Σ α_k U(t_k) is known to be invertible.
+        condition_number: max(‖B‖, 1)·‖B⁻¹‖. For a large problem it is a bound or an estimate.
+        resonance: The energy at which a singular B fails, if it has one.
+        paper_test: Whether no zero of b lies in the half-strip round the spectrum. With a
+            potential this is neither necessary nor sufficient.
+        zeros: Zeros of b(z) = 1 + Σ α_k exp(−i t_k z) beside the spectrum.
+        discrete_zeros: Those of the paper's b_N, for a single panel.
+        eigenvalues: Those of M⁻¹H, or None if they are expensive.
+        half_strip: (b_s, d_s), such that the spectrum has Re z ≥ b_s and |Im z| ≤ d_s.
+    """
+
+    well_posed: bool
+    condition_number: float
+    resonance: complex | None
+    paper_test: bool
+    zeros: np.ndarray
+    discrete_zeros: np.ndarray
+    eigenvalues: np.ndarray | None
+    half_strip: tuple[float, float]
+    _source: str  # how the condition number was found
+    _degree: int
+
+    @property
+    def verdict(self) -> str:
+        """The first line of the report."""
+        number = f"condition number {self.condition_number:.3g} ({self._source})"
+        if self.well_posed:
+            return f"The problem is well posed: I + Σ α_k U(t_k) has {number}."
+        text = f"The problem is ill-posed: I + Σ α_k U(t_k) is singular, with {number}."
+        if self._source == UNKNOWN:
+            text = "The problem may be ill-posed: no method could invert I + Σ α_k U(t_k)."
+        if self.resonance is not None:
+            text += f" The condition resonates at the energy {_number(self.resonance)}."
+        return text + " Change the weights or the times, or add damping."
+
+    def __repr__(self) -> str:
+        left, height = self.half_strip
+        return "\n".join(
+            [
+                self.verdict,
+                f"The spectrum of H lies in the half-strip Re z ≥ {left:.4g}, |Im z| ≤ {height:.4g}.",
+                f"Zeros of b: {self._describe(self.zeros)}.",
+                f"Zeros of b_N for one panel of degree {self._degree}: {self._describe(self.discrete_zeros)}.",
+                f"The paper's test, which ignores the potential, {'passes' if self.paper_test else 'fails'}.",
+            ]
+        )
+
+    def _describe(self, zeros: np.ndarray) -> str:
+        if not len(zeros):
+            return "none near the spectrum"
+        nearest = _number(zeros[np.argmin(abs(zeros.imag))])
+        inside = _inside(zeros, *self.half_strip).sum()
+        return (
+            f"{len(zeros)} near the spectrum, {inside} in the half-strip, the closest at {nearest}"
+        )
+
+
+UNKNOWN = "not found"
+
+
+def _number(z: complex) -> str:
+    return f"{z.real:.6g}" if abs(z.imag) <= 1e-9 * abs(z) else f"{z.real:.6g}{z.imag:+.6g}i"
+
+
+def _inside(zeros: np.ndarray, left: float, height: float) -> np.ndarray:
+    slack = 1e-7 * (abs(zeros) + abs(zeros).mean() if len(zeros) else 0)
+    return (zeros.real >= left - slack) & (abs(zeros.imag) <= height + slack)
+
+
+def diagnosis(problem: Problem, degree: int) -> Diagnosis:
+    survey = Survey(problem)
+    weights, times = survey.weights, survey.times
+    values = eigenvalues(problem.hamiltonian, problem.mass)
+    box = survey.spectrum if values is None else around(values)
+    strip = float(box.low), float(max(box.top, -box.bottom, 0))
+    low = max(box.low, survey.mean - searchable(times) / 2)
+    high = box.high + 2 * np.pi / max(times.max(initial=0), 1e-3 * survey.duration)
+    zeros = find_zeros(weights, times, low, high)
+    discrete = find_zeros(*interpolated(weights, times, survey.duration, degree), low, high)
+
+    number, limit, source, energy = _conditioning(survey, values)
+    well_posed = bool(number < limit)
+    if not well_posed and values is not None:
+        with np.errstate(all="ignore"):
+            residuals = np.nan_to_num(abs(characteristic(weights, times, values)), nan=np.inf)
+        energy = values[residuals.argmin()] if residuals.min() < 1e3 / limit else energy
+    resonance = None if well_posed or energy is None else complex(energy)
+    passes = not _inside(zeros, *strip).any()
+    return Diagnosis(
+        well_posed, number, resonance, passes, zeros, discrete, values, strip, source, degree
+    )
+
+
+def _conditioning(survey: Survey, values: np.ndarray | None) -> tuple[float, float, str, Any]:
+    """The condition number, the most that can be told from infinity, its source, and an energy."""
+    problem, weights, times, box = survey.problem, survey.weights, survey.times, survey.spectrum
+    if not weights.any():
+        return 1.0, np.inf, "exact", None
+    rounding = epsilon() * (10 + box.radius() * survey.duration)
+    if survey.size <= EXACT:
+        propagators, accuracy = _propagators(survey)
+        matrix = np.eye(survey.size) + np.tensordot(weights, propagators, 1)
+        if not (np.isfinite(matrix).all() and accuracy < 1e-2):
+            return np.inf, 0, UNKNOWN, None
+        _, singular, rows = np.linalg.svd(matrix)
+        state, hamiltonian = rows[-1].conj(), _generator(problem)
+        energy = np.vdot(state, hamiltonian @ state)
+        sharp = np.linalg.norm(hamiltonian @ state - energy * state) <= 1e-3 * box.radius()
+        with np.errstate(divide="ignore"):
+            number = float(max(singular[0], 1) / singular[-1])
+        return number, 0.1 / max(accuracy, rounding), "computed", energy if sharp else None
+    if not problem.potential and values is not None and box.top == box.bottom:
+        sizes = abs(characteristic(weights, times, values))
+        with np.errstate(divide="ignore"):
+            return (
+                float(max(sizes.max(), 1) / sizes.min()),
+                0.1 / rounding,
+                "from the spectrum",
+                None,
+            )
+    if survey.gain < 1e-6 and survey.loop_gain < 1 - 1e-5:
+        return (1 + survey.loop_gain) / (1 - survey.loop_gain), np.inf, "at most", None
+    trial = _search(problem, 1e-4)
+    if not trial.ended(RESULTS.successful):
+        return np.inf, 0, UNKNOWN, None
+    return float(max(1, trial.estimate.amplification)), np.inf, "estimated", None
+
+
+def _search(problem: Problem, tol: float) -> Any:
+    wishes = Wishes(tol, None, None, None, None, DEFAULT_MEMORY, False, False)
+    return search(problem, wishes, Workspace(new_token(), None), True)  # pyright: ignore
+
+
+def _generator(problem: Problem) -> np.ndarray:
+    matrix = densely(on_host(problem.hamiltonian))
+    return (
+        matrix if problem.mass is None else np.linalg.solve(densely(on_host(problem.mass)), matrix)
+    )
+
+
+def _propagators(survey: Survey) -> tuple[np.ndarray, float]:
+    """U(t_k), and their accuracy."""
+    problem, n = survey.problem, survey.size
+    if not problem.potential:
+        generator = _generator(problem).astype(complex)
+        with np.errstate(all="ignore"):
+            return np.array([expm(-1j * t * generator) for t in survey.times]), 0.0
+    # Planned for a state that occupies every mode, and then solved from each basis state.
+    condition = type(problem.condition)(noise(n))
+    initial = eqx.tree_at(lambda p: p.condition, problem, condition)
+    initial = eqx.tree_at(lambda p: p.source, initial, None, is_leaf=lambda x: x is None)
+    plan = _search(initial, 1e-10 if epsilon() < 1e-10 else 1e-4).plan
+    sampled = sample(initial, plan.setting.grid)
+
+    def column(value: Any) -> Any:
+        start = eqx.tree_at(lambda s: s.condition.value, sampled, value)
+        solution = solve_sampled(start, plan, problem.condition.times, False, False)[0]
+        return solution.ys, solution.error
+
+    states, errors = jax.vmap(column)(np.eye(n, dtype=complex_dtype()))
+    return np.asarray(states).transpose(1, 2, 0), float(np.median(errors))

@@ -1,0 +1,62 @@
+"""What is fixed before a solve is compiled."""
+
+import equinox as eqx
+import numpy as np
+
+from .arrays import is_traced
+from .calculus import Calculus, ContourFit, Eigen, EigenFit, Rational, Setting
+from .solvers import Solver
+from .system import Tolerances
+
+
+class Plan(eqx.Module):
+    """Sizes and methods, made by `jaxnl.plan`. A PyTree; its `repr` says what was chosen."""
+
+    calculus: Calculus
+    solver: Solver
+    setting: Setting
+    tolerances: Tolerances
+    size: int = eqx.field(static=True)
+    probe: bool = eqx.field(static=True)  # whether amplification is measured, or bounded
+    memory: float = eqx.field(static=True)  # the limit, in bytes
+
+    @property
+    def tol(self) -> float:
+        return float(self.tolerances.accepted)
+
+    @property
+    def panels(self) -> int:
+        return self.setting.grid.panels
+
+    @property
+    def degree(self) -> int:
+        return self.setting.grid.degree
+
+    @property
+    def modes(self) -> int:
+        """The unknowns at each node: n, or fewer if the basis is truncated."""
+        fit = self.setting.fit
+        truncated = isinstance(fit, EigenFit) and fit.subspace is not None
+        return fit.subspace.shape[1] if truncated else self.size  # pyright: ignore
+
+    @property
+    def takes_mass(self) -> bool:
+        full_basis = isinstance(self.calculus, Eigen) and self.modes == self.size
+        return full_basis or isinstance(self.calculus, Rational)
+
+    def __repr__(self) -> str:
+        parts = [
+            f"calculus={type(self.calculus).__name__}",
+            f"solver={type(self.solver).__name__}",
+            f"panels={self.panels}",
+            f"degree={self.degree}",
+        ]
+        if self.modes < self.size:
+            parts.append(f"modes={self.modes} of {self.size}")
+        if isinstance(fit := self.setting.fit, ContourFit):
+            parts.append(f"contour nodes={len(fit.rule.nodes)}")
+        if (mesh := self.setting.workspace.mesh) is not None:
+            parts.append(f"devices={mesh.size}")
+        if not is_traced(self):
+            parts += [f"shift={float(np.real(self.setting.shift)):.4g}", f"tol={self.tol:.3g}"]
+        return f"Plan({', '.join(parts)})"

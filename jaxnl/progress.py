@@ -1,0 +1,39 @@
+"""A progress bar that a running solve can advance."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+from tqdm.auto import tqdm
+
+# Compiled programs are cached, so they must find their bar here and not in a closure.
+_bars: list[Any] = []
+
+
+@contextlib.contextmanager
+def showing(enabled: bool) -> Iterator[None]:
+    if not enabled:
+        yield
+        return
+    with tqdm(desc="solving", unit=" steps") as bar:
+        _bars.append(bar)
+        try:
+            yield
+            jax.effects_barrier()
+        finally:
+            _bars.remove(bar)
+
+
+def report(done: Any, total: Any) -> None:
+    """From traced code: `done` steps of `total` are finished. A smaller count starts a new pass."""
+    jax.debug.callback(_advance, done, total)
+
+
+def _advance(done: Any, total: Any) -> None:
+    for bar in _bars[-1:]:
+        if int(done) <= bar.n or bar.total != int(total):
+            bar.passes = getattr(bar, "passes", 0) + 1
+            bar.set_description(f"pass {bar.passes}", refresh=False)
+            bar.reset(int(total))
+        bar.update(int(done) - bar.n)

@@ -1,0 +1,99 @@
+"""A stored LU factorisation of a band matrix, as a lineax solver.
+
+`lineax.Tridiagonal` factorises again at every solve, and lineax has nothing for wider bands.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import lineax as lx
+from jaxtyping import Array, Complex
+
+Rows = tuple[Complex[Array, "n"], ...]
+
+
+class BandOperator(lx.AbstractLinearOperator):
+    """Entry (i, i + k − w) is bands[k][i], for 2w + 1 bands. Those beyond the ends are zero."""
+
+    bands: Rows
+
+    def mv(self, vector: Complex[Array, "n"]) -> Complex[Array, "n"]:
+        width = len(self.bands) // 2
+        terms = [band * jnp.roll(vector, width - k) for k, band in enumerate(self.bands)]
+        return sum(terms[1:], terms[0])
+
+    def as_matrix(self) -> Complex[Array, "n n"]:
+        return jax.vmap(self.mv, 1, 1)(jnp.eye(self.in_size(), dtype=self.bands[0].dtype))
+
+    def transpose(self) -> "BandOperator":
+        width = len(self.bands) // 2
+        return BandOperator(tuple(jnp.roll(b, width - k) for k, b in enumerate(self.bands[::-1])))
+
+    def in_structure(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.bands[0].shape, self.bands[0].dtype)
+
+    def out_structure(self) -> jax.ShapeDtypeStruct:
+        return self.in_structure()
+
+
+for _question in (lx.is_symmetric, lx.is_diagonal, lx.is_tridiagonal, lx.has_unit_diagonal):
+    _question.register(BandOperator)(lambda _: False)  # pyright: ignore
+
+
+class Factors(NamedTuple):
+    """L D U with unit triangles. lower[k][i] is L[i, i − 1 − k]; upper[k][i] is U[i, i + 1 + k]."""
+
+    lower: Rows
+    inverse_pivots: Complex[Array, "n"]
+    upper: Rows
+
+
+class BandLU(lx.AbstractLinearSolver[Factors]):
+    """Elimination without pivoting, scanned over rows so that vmapped shifts fill the vector lanes.
+
+    A shift off the real line makes the imaginary part definite, so no pivot vanishes for a
+    Hermitian H. For any other, the solve's residual reveals a breakdown.
+    """
+
+    def init(self, operator: Any, options: dict[str, Any]) -> Factors:
+        width = len(operator.bands) // 2
+
+        def eliminate(previous: tuple, entries: tuple) -> tuple[tuple, Factors]:
+            row, lower = list(entries), []
+            for k, (inverse, upper) in enumerate(previous):
+                lower.append(row[k] * inverse)
+                for j, entry in enumerate(upper, k + 1):
+                    row[j] -= row[k] * entry
+            inverse = 1 / row[width]
+            upper = tuple(entry * inverse for entry in row[width + 1 :])
+            return (*previous[1:], (inverse, upper)), Factors(tuple(lower[::-1]), inverse, upper)
+
+        zero = jnp.zeros((), operator.bands[0].dtype)
+        return jax.lax.scan(eliminate, ((zero, (zero,) * width),) * width, operator.bands)[1]
+
+    def compute(
+        self, state: Factors, vector: Complex[Array, "n"], options: dict[str, Any]
+    ) -> tuple[Complex[Array, "n"], lx.RESULTS, dict[str, Any]]:
+        def substitute(recent: tuple, row: tuple) -> tuple[tuple, Array]:
+            value, factors = row
+            for factor, known in zip(factors, recent, strict=True):
+                value -= factor * known
+            return (value, *recent[:-1]), value
+
+        start = (jnp.zeros((), vector.dtype),) * len(state.lower)
+        forward = jax.lax.scan(substitute, start, (vector, state.lower))[1]
+        scaled = forward * state.inverse_pivots
+        solution = jax.lax.scan(substitute, start, (scaled, state.upper), reverse=True)[1]
+        return solution, lx.RESULTS.successful, {}
+
+    def transpose(self, state: Factors, options: dict[str, Any]) -> tuple[Factors, dict[str, Any]]:
+        lower = tuple(jnp.roll(band, k + 1) for k, band in enumerate(state.upper))
+        upper = tuple(jnp.roll(band, -k - 1) for k, band in enumerate(state.lower))
+        return Factors(lower, state.inverse_pivots, upper), options
+
+    def conj(self, state: Factors, options: dict[str, Any]) -> tuple[Factors, dict[str, Any]]:
+        return jax.tree.map(jnp.conj, state), options
+
+    def assume_full_rank(self) -> bool:
+        return True

@@ -1,0 +1,190 @@
+"""March from panel to panel, and find ψ(0) by GMRES."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .. import progress
+from ..arrays import frozen, norm, peak, transposed
+from ..assessment import assess
+from ..calculus import Nodal, Panel, State
+from ..system import Reading, System
+from .base import PROBE_TOLERANCE, Request, Run, Solver, probe_noise, require_positive
+from .implicit import LinearProblem, implicit_solve, linear_solve
+from .iteration import Report, gmres
+from .panel import PanelProblem
+
+# Solves one panel from a start, given what the march was handed for it. Gives the values at the
+# nodes, and whatever is to be kept.
+Step = Callable[[PanelProblem, State, Any], tuple[Nodal, Any]]
+
+
+class Shooting(Solver):
+    """For any potential, long times and large n. With no weights it is a single march.
+
+    GMRES needs Σ|α| < 1, or about n marches. It keeps `restart` states; the plan chooses how many
+    if that is None. With `save_at`, no whole trajectory is stored, even for a gradient.
+    """
+
+    restart: int | None = eqx.field(static=True, default=None)
+    max_steps: int = eqx.field(static=True, default=1000)
+
+    def __check_init__(self):
+        require_positive(restart=self.restart, max_steps=self.max_steps)
+
+    def run(self, system: System, request: Request) -> Run:
+        frugal, show = request.save_at is not None, request.progress
+        start, zero = request.value, jnp.int32(0)
+        outer = Report(jnp.zeros_like(system.tolerances.outer), zero, zero, jnp.bool_(False))
+
+        def forced(problem: PanelProblem, start: State, _: Any) -> tuple[Nodal, Report]:
+            (_, states), report = implicit_solve(
+                problem, (start, problem.scheme.forcing(problem.panel))
+            )
+            return states, report
+
+        if system.is_nonlocal:
+            rhs = start
+            if system.panels.source is not None:
+                rhs -= _march(system, jnp.zeros_like(start), forced, frugal=frugal, show=show).loop
+            start, outer = implicit_solve(_Closure(system, self, frugal, show), rhs)
+
+        def final(problem: PanelProblem, start: State, misfit: Any) -> tuple[Nodal, Any]:
+            states, report = forced(problem, start, None)
+            left = report.error * peak(frozen(states))
+            assessment = assess(problem.scheme, problem.panel, misfit, start, states, left)
+            return states, (None if frugal else states, assessment, report)
+
+        march = _march(system, start, final, request.misfits, request.save_at, frugal, show)
+        states, assessment, local = march.kept
+        report = outer._replace(
+            work=outer.work + local.work.sum(), diverged=outer.diverged | local.diverged.any()
+        )
+        defect = norm(frozen(start + march.loop - request.value))
+
+        def respond(at_condition: Any, at_panels: Any) -> tuple[Any, Any]:
+            return _respond(frozen(system), self, len(start), at_condition, at_panels)
+
+        return Run(states, march.saved, assessment, defect, report, respond)
+
+
+class _March(NamedTuple):
+    loop: State  # Σ α_k ψ(t_k)
+    saved: Any
+    kept: Any
+
+
+def _march(
+    system: System,
+    start: State,
+    step: Step,
+    inputs: Any = None,
+    save_at: Reading | None = None,
+    frugal: bool = False,
+    show: bool = False,
+) -> _March:
+    scheme, count = system.scheme, len(system.panels.length)
+
+    def gather(total: Any, reading: Reading, index: Any, states: Nodal, weights: Any = None) -> Any:
+        def add() -> Any:
+            found = reading.of_one(scheme.rates, index, states)
+            return total + (found if weights is None else weights @ found)
+
+        return jax.lax.cond(jnp.any(reading.panel == index), add, lambda: total)
+
+    def advance(carry: tuple, item: tuple[Any, Panel, Any]) -> tuple[tuple, Any]:
+        (start, loop, saved), (index, panel, given) = carry, item
+        panel = scheme.load(panel)
+        states, kept = step(
+            PanelProblem(scheme, panel, system.tolerances, system.throw), start, given
+        )
+        if system.is_nonlocal:
+            loop = gather(loop, system.reading, index, states, system.condition.weights)
+        if save_at is not None:
+            saved = gather(saved, save_at, index, states)
+        if show:
+            progress.report(index + 1, count)
+        return (scheme.leave(panel, states), loop, saved), kept
+
+    saved = save_at and jnp.zeros((len(save_at.panel), len(start)), start.dtype)
+    (_, loop, saved), kept = jax.lax.scan(
+        jax.checkpoint(advance, prevent_cse=False) if frugal else advance,  # pyright: ignore
+        (start, jnp.zeros_like(start), saved),
+        (jnp.arange(count), system.panels, inputs),
+    )
+    return _March(loop, saved, kept)
+
+
+def _linear(problem: PanelProblem, start: State, _: Any) -> tuple[Nodal, None]:
+    forcing = jnp.zeros((problem.scheme.degree + 1, len(start)), start.dtype)
+    return linear_solve(problem, (start, forcing))[1], None
+
+
+def _counted(problem: PanelProblem, start: State, _: Any) -> tuple[Nodal, Report]:
+    (_, states), report = problem.solve((start, None))
+    return states, report
+
+
+class _Closure(LinearProblem):
+    """(I + Σ α_k U(t_k)) ψ(0) = rhs, where each product is a march."""
+
+    system: System
+    solver: Shooting
+    frugal: bool = eqx.field(static=True)
+    show: bool = eqx.field(static=True)
+
+    def strictness(self) -> tuple[Any, bool]:
+        return self.system.tolerances.accepted, self.system.throw
+
+    def coupling(self, x: State) -> State:
+        return _march(self.system, x, _linear, frugal=self.frugal).loop
+
+    def _relaxed(self, residual: Any) -> System:
+        """Late Krylov vectors have small weights in the answer, so their marches may be rough."""
+        tolerances = self.system.tolerances
+        local = jnp.clip(tolerances.local / residual, max=jnp.maximum(1e-3, tolerances.local))
+        return replace(self.system, tolerances=replace(tolerances, local=local))
+
+    def _gmres(self, operator: Callable[..., Any], rhs: State) -> tuple[State, Report]:
+        tol, restart = self.system.tolerances.outer, self.solver.restart or 100
+        return gmres(operator, rhs, tol, restart, self.solver.max_steps)
+
+    def solve(self, rhs: State) -> tuple[State, Report]:
+        def operator(x: State, residual: Any) -> tuple[State, Any]:
+            march = _march(self._relaxed(residual), x, _counted, show=self.show)
+            # NaN stops GMRES at once, where nonsense would keep it going.
+            loop = jnp.where(march.kept.diverged.any(), jnp.nan, march.loop)
+            return x + loop, march.kept.work.sum(dtype=jnp.int32)
+
+        return self._gmres(operator, rhs)
+
+    def solve_transposed(self, rhs: State) -> tuple[State, Report]:
+        def operator(y: State, residual: Any) -> tuple[State, Any]:
+            system = self._relaxed(residual)
+            return y + transposed(lambda x: _march(system, x, _linear).loop, y)(y), 0
+
+        return self._gmres(operator, rhs)
+
+
+def _respond(
+    system: System, solver: Shooting, modes: int, at_condition: Any, at_panels: Any
+) -> tuple[Any, Any]:
+    first, second, amplitudes = probe_noise(modes, at_panels)
+    outer = jnp.full_like(at_condition, PROBE_TOLERANCE / modes**0.5)
+    local = outer / (10 * len(at_panels))
+    system = replace(system, tolerances=replace(system.tolerances, local=local, outer=outer))
+
+    def kicked(problem: PanelProblem, start: State, amplitude: Any) -> tuple[Nodal, Any]:
+        states = _counted(problem, start + amplitude * second, None)[0]
+        return states, peak(states * problem.panel.phases)
+
+    start, converged = at_condition * first, True
+    if system.is_nonlocal:
+        rhs = start - _march(system, jnp.zeros_like(start), kicked, amplitudes).loop
+        start, report = _Closure(system, solver, False, False).solve(rhs)
+        converged = report.error <= 10 * outer
+    return _march(system, start, kicked, amplitudes).kept.max(), converged
