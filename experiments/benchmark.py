@@ -1,0 +1,428 @@
+"""Race jaxnl against diffrax, dynamiqs, QuTiP and a split-step method, at equal accuracy.
+
+Each contestant runs alone, in a process of its own, at the loosest tolerance that gives a relative
+error of 1e-7 at t = T. The gradient is that of |ψ(T)·Ψ₀|² by the drive amplitude and the weights α,
+at the same tolerance. The output folder gets benchmark.md, benchmark.json and work–precision plots.
+"""
+
+import argparse
+import contextlib
+import functools
+import importlib
+import math
+import multiprocessing
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import report
+import workloads
+from report import ACCURACY, OURS, TARGETS, Mode, Point, Result
+from workloads import Inputs, Workload
+
+# Who runs where, and the digits, −log₁₀ tol, at which the search for a tolerance starts. These are
+# only guesses: every run checks its own. The likely fastest peer is first, to set the time limit.
+# dynamiqs and QuTiP have no FFT product, so they sit out the Fourier grids. QuTiP runs the method
+# that was its fastest on each workload.
+LINEUPS: dict[str, dict[str, float]] = {
+    "qutrits": {"dynamiqs-dopri8": 6.75, "diffrax-dopri8": 6.75, "qutip-vern9": 6, OURS: 7},
+    "transmon": {"dynamiqs-dopri8": 4.75, "diffrax-dopri8": 4.75, "qutip-vern7": 5.5, OURS: 7},
+    "trap-512": {
+        "diffrax-kvaerno5": 11.75,
+        "qutip-vern7": 7.5,
+        "dynamiqs-dopri8": 10.25,
+        "diffrax-dopri8": 10.25,
+        OURS: 7,
+    },
+    "trap-2048": {
+        "diffrax-kvaerno5": 12,
+        "qutip-vern7": 7.5,
+        "dynamiqs-dopri8": 10.25,
+        "diffrax-dopri8": 10.25,
+        OURS: 7,
+    },
+    "well-2d": {"split-step": 9, "diffrax-dopri8": 11, OURS: 7},
+    "chain": {"qutip-vern7": 9.75, "diffrax-dopri8": 10, "dynamiqs-dopri8": 10, OURS: 7},
+    "atom": {"split-step": 6.5, "diffrax-dopri8": 10.75, OURS: 7},
+}
+CONTESTANTS = sorted({name for lineup in LINEUPS.values() for name in lineup})
+
+# The tolerances tried are this many digits apart: about 7% in time for a peer. jaxnl's are further
+# apart, to its own cost, because it plans and compiles afresh for each.
+SPACING = {OURS: 0.5, "split-step": 0.125}
+DEFAULT_SPACING = 0.25
+LOOSEST, TIGHTEST = 2.0, 14.0
+
+# A peer is stopped only when it has lost: after this many times the best peer's call, and never
+# before the floor, in seconds.
+PATIENCE, PATIENCE_FLOOR = 2.0, 2.0
+SETUP_LIMIT = 300.0
+TIMING_BUDGET = 0.6  # Seconds of repeats for each timing. A slower call is made once.
+
+
+# Inside a contestant's process
+
+
+class Call(NamedTuple):
+    answer: np.ndarray
+    seconds: float
+    setup_seconds: float
+    peak_bytes: int
+    note: str
+
+
+# Takes a tolerance, does all planning and compiling, and returns the call to time and a note.
+Prepare = Callable[[float], tuple[Callable[[], Any], str]]
+
+
+def _objective(final_state: Callable[..., jax.Array], mode: Mode) -> Callable[..., jax.Array]:
+    """The function to time: ψ(T), or the loss and its gradient as one real vector."""
+
+    def value_and_gradient(inputs: Inputs, *args: Any) -> jax.Array:
+        def loss(amplitude: jax.Array, weights: jax.Array) -> jax.Array:
+            state = final_state(Inputs(amplitude, weights, inputs.value), *args)
+            return jnp.abs(state @ inputs.value) ** 2
+
+        value, (by_amplitude, by_weights) = jax.value_and_grad(loss, (0, 1))(*inputs[:2])
+        return jnp.hstack([value, by_amplitude, by_weights.real, by_weights.imag])
+
+    return final_state if mode == "forward" else value_and_gradient
+
+
+def _load_ours(workload: Workload, mode: Mode) -> Prepare:
+    import jaxnl
+
+    def prepare(tol: float) -> tuple[Callable[[], Any], str]:
+        inputs = workload.inputs()
+        plan = jaxnl.plan(workload.problem(), tol=tol)
+
+        def final_state(inputs: Inputs) -> jax.Array:
+            return jaxnl.solve(workload.problem(inputs), plan).evaluate(workload.duration)
+
+        compiled = jax.jit(_objective(final_state, mode)).lower(inputs).compile()
+        return functools.partial(compiled, inputs), repr(plan)
+
+    return prepare
+
+
+def _load_peer(name: str, workload: Workload, mode: Mode) -> Prepare:
+    import peers
+
+    library, _, method = name.partition("-")
+    if library in ("dynamiqs", "qutip"):
+        importlib.import_module(library)  # Now, so that it counts towards no time or memory.
+
+    @functools.cache  # The tolerance is an argument, so one compilation serves the whole search.
+    def build() -> Callable[[float], Any]:
+        if library == "qutip":
+            return peers.qutip_solver(workload, method)
+        inputs = workload.inputs()
+        function = _objective(peers.jax_peer(name, workload), mode)
+        return functools.partial(jax.jit(function).lower(inputs, 1.0).compile(), inputs)
+
+    return lambda tol: (functools.partial(build(), tol), "")
+
+
+def _peak_bytes() -> int:
+    """The high-water mark of this process's resident memory."""
+    # On Linux, getrusage would report the parent's mark if that were higher.
+    status = Path("/proc/self/status")
+    if status.exists():
+        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def _serve(pipe: Connection, name: str, workload_name: str, mode: Mode) -> None:
+    """Answers each tolerance twice: with None when it is prepared, and with a `Call` after it."""
+    try:
+        jax.config.update("jax_enable_x64", True)
+        workload = workloads.named(workload_name)
+        prepare = _load_ours(workload, mode) if name == OURS else _load_peer(name, workload, mode)
+        prepare = functools.cache(prepare)
+        jnp.zeros(1).block_until_ready()  # Starting the backend is nobody's cost.
+        baseline = _peak_bytes()
+        while True:
+            tol, start = pipe.recv(), time.perf_counter()
+            function, note = prepare(tol)
+            pipe.send(None)
+            ready = time.perf_counter()
+            answer = np.asarray(function())
+            seconds = time.perf_counter() - ready
+            pipe.send(Call(answer, seconds, ready - start, _peak_bytes() - baseline, note))
+    except EOFError:
+        pass  # The parent has gone.
+    except Exception as error:
+        pipe.send(f"{type(error).__name__}: {error}"[:400])
+
+
+# Racing
+
+
+class Failed(Exception):
+    """The contestant raised an error, died, or cannot reach the accuracy."""
+
+
+class Stopped(Exception):
+    """The contestant's call ran past the time limit."""
+
+
+@dataclass
+class Runner:
+    """A contestant in a fresh process, which ends with the `with` block."""
+
+    name: str
+    workload: str
+    mode: Mode
+    limit: float
+
+    def __enter__(self) -> Self:
+        context = multiprocessing.get_context("spawn")  # JAX's threads do not survive a fork.
+        self._pipe, theirs = context.Pipe()
+        arguments = theirs, self.name, self.workload, self.mode
+        self._process = context.Process(target=_serve, args=arguments, daemon=True)
+        self._process.start()
+        theirs.close()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._process.kill()
+        self._process.join()
+        self._pipe.close()
+
+    def call(self, tol: float) -> Call:
+        try:
+            self._pipe.send(tol)
+            self._receive(SETUP_LIMIT, Failed(f"not compiled after {SETUP_LIMIT:g} s"))
+            return self._receive(self.limit, Stopped())
+        except (EOFError, ConnectionError):
+            raise Failed("the process died") from None
+
+    def warm_seconds(self, tol: float, first: Call) -> float:
+        """The median of repeated calls. Compiling is done ahead, so a slow first call is warm."""
+        repeats = min(int(TIMING_BUDGET / first.seconds), 100)
+        return statistics.median(
+            [self.call(tol).seconds for _ in range(repeats)] or [first.seconds]
+        )
+
+    def _receive(self, seconds: float, timeout: Exception) -> Any:
+        if not self._pipe.poll(seconds):
+            raise timeout
+        message = self._pipe.recv()
+        if isinstance(message, str):
+            raise Failed(message)
+        return message
+
+
+def loosest(passes: Callable[[float], bool], guess: float, spacing: float) -> float:
+    """The digits that pass while their looser neighbour does not: two trials for a good guess."""
+    failing, passing, stride = -math.inf, math.inf, spacing
+    digits = guess
+    while passing - failing > spacing and passing > LOOSEST:
+        if passes(digits):
+            passing = digits
+        elif digits >= TIGHTEST:
+            raise Failed(f"no tolerance reaches an error of {ACCURACY:g}")
+        else:
+            failing = digits
+        if math.isinf(failing):
+            digits = max(passing - stride, LOOSEST)
+        elif math.isinf(passing):
+            digits = min(failing + stride, TIGHTEST)
+        else:
+            digits = failing + spacing * ((passing - failing) / spacing // 2)
+        stride *= 2
+    return passing
+
+
+def _record(result: Result, tol: float, seconds: float, first: Call) -> None:
+    result.status, result.tol, result.seconds, result.note = "finished", tol, seconds, first.note
+    result.first_answer, result.peak_bytes = first.setup_seconds + first.seconds, first.peak_bytes
+
+
+def _run_forward(result: Result, limit: float, exact: np.ndarray, sweep: float) -> None:
+    name = result.contestant
+    guess, spacing = _lineup(result.workload)[name], SPACING.get(name, DEFAULT_SPACING)
+    calls: dict[float, Call] = {}
+    points: dict[float, Point] = {}
+
+    def passes(digits: float) -> bool:
+        result.tol = tol = 10**-digits
+        call = calls[digits] = runner.call(tol)
+        error = float(np.linalg.norm(call.answer - exact) / np.linalg.norm(exact))
+        points[digits] = Point(tol, runner.warm_seconds(tol, call), error)
+        return error <= ACCURACY
+
+    with Runner(name, result.workload, "forward", limit) as runner:
+        try:
+            best = loosest(passes, guess, spacing)
+        except (Failed, Stopped):
+            # Trouble at a looser tolerance takes nothing from one that has already passed.
+            best = min((d for d, p in points.items() if p.error <= ACCURACY), default=None)
+            if best is None:
+                raise
+        else:
+            # More points for the plot, for as long as they are cheap.
+            cost = calls[best].seconds + (calls[best].setup_seconds if name == OURS else 0)
+            with contextlib.suppress(Failed, Stopped):
+                for digits in [best - 1, best + 1, best - 2, best + 2][: int(sweep / cost)]:
+                    if digits not in points and LOOSEST <= digits <= TIGHTEST:
+                        passes(digits)
+        finally:
+            result.points = [point for point in points.values() if math.isfinite(point.error)]
+
+    # Only a process's first call is cold. A peer compiles the same code for every tolerance.
+    tol, first = points[best].tol, calls[guess]._replace(seconds=calls[best].seconds)
+    if name == OURS and best != guess:
+        with Runner(name, result.workload, "forward", limit) as runner:
+            first = runner.call(tol)
+    _record(result, tol, points[best].seconds, first)
+    result.error = points[best].error
+
+
+def _run_gradient(result: Result, limit: float, tol: float) -> None:
+    result.tol = tol
+    with Runner(result.contestant, result.workload, "gradient", limit) as runner:
+        first = runner.call(tol)
+        _record(result, tol, runner.warm_seconds(tol, first), first)
+    result.gradient = first.answer.tolist()
+
+
+def _compare_gradients(race: list[Result]) -> None:
+    """Gives each its largest relative distance from another's gradient, in the error column."""
+    finished = [result for result in race if result.gradient]
+    for result, others in ((r, [o for o in finished if o is not r]) for r in finished):
+        if others:
+            own, theirs = np.array(result.gradient), np.array([o.gradient for o in others])
+            result.error = float(np.linalg.norm(theirs - own, axis=1).max() / np.linalg.norm(own))
+
+
+def _lineup(workload: str) -> dict[str, float]:
+    """A trap of a size that has no line-up of its own takes that of trap-2048."""
+    return LINEUPS.get(workload, LINEUPS["trap-2048"])
+
+
+def _race(
+    workload: str, mode: Mode, runs: dict[str, Callable[[Result, float], None]], longest: float
+) -> list[Result]:
+    """Runs the contestants in turn, each within the time limit that those before it have set."""
+    results: list[Result] = []
+    for name, run in runs.items():
+        result, limit = Result(workload, mode, name), longest
+        finished = [r.seconds for r in results if r.status == "finished" and r.seconds]
+        if finished and name != OURS:
+            limit = min(longest, max(PATIENCE * min(finished), PATIENCE_FLOOR))
+        try:
+            run(result, limit)
+        except Stopped:
+            result.status, result.seconds = "stopped", limit
+        except Failed as failure:
+            result.note = str(failure)
+        results.append(result)
+        outcome = result.note if result.seconds is None else f"{result.seconds:.3g} s"
+        digits = f" at {-math.log10(result.tol):g} digits" if result.tol else ""
+        _log(f"{workload}, {mode}, {name}{digits}: {result.status}, {outcome}")
+    return results
+
+
+def run_workload(workload: str, options: argparse.Namespace) -> list[Result]:
+    names = [name for name in _lineup(workload) if name in options.contestant]
+    if not names:
+        _log(f"{workload}: none of these contestants runs here")
+        return []
+    _log(f"{workload}: reference")
+    exact = workloads.reference(workloads.named(workload), options.output / "references")
+    run = functools.partial(_run_forward, exact=exact, sweep=options.sweep)
+    forward = _race(workload, "forward", dict.fromkeys(names, run), options.limit)
+    if options.forward_only or "gradient" not in TARGETS.get(workload, {}):
+        return forward
+    # Only a finished forward run vouches for a tolerance. QuTiP has no gradients.
+    runs: dict[str, Callable[[Result, float], None]] = {
+        result.contestant: functools.partial(_run_gradient, tol=result.tol)
+        for result in forward
+        if result.tol and result.status == "finished" and not result.contestant.startswith("qutip")
+    }
+    gradient = _race(workload, "gradient", runs, options.limit)
+    _compare_gradients(gradient)
+    return forward + gradient
+
+
+def _log(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def _parse() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--workload",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help=f"any of {', '.join(LINEUPS)} (the default is all), or trap-<n> for another n",
+    )
+    parser.add_argument(
+        "--contestant",
+        nargs="+",
+        action="extend",
+        choices=CONTESTANTS,
+        metavar="NAME",
+        help=f"any of {', '.join(CONTESTANTS)} (the default is all)",
+    )
+    parser.add_argument("--forward-only", action="store_true", help="skip the gradients")
+    parser.add_argument(
+        "--limit",
+        type=float,
+        default=60.0,
+        metavar="SECONDS",
+        help=f"stop any call after this long (default %(default)g); a peer is also stopped once it "
+        f"has taken {PATIENCE:g} times as long as the best peer",
+    )
+    parser.add_argument(
+        "--sweep",
+        type=float,
+        default=1.0,
+        metavar="SECONDS",
+        help="time for each contestant's further points in the plots (default %(default)g)",
+    )
+    parser.add_argument(
+        "--output",
+        type=Path,
+        default=Path("output"),
+        metavar="FOLDER",
+        help="where results and cached references go (default %(default)s)",
+    )
+    options = parser.parse_args()
+    options.workload = list(dict.fromkeys(options.workload or LINEUPS))
+    options.contestant = options.contestant or CONTESTANTS
+    if not (0 < options.limit < math.inf and 0 <= options.sweep < math.inf):
+        parser.error("--limit must be positive and --sweep must not be negative; both are finite")
+    try:
+        for name in options.workload:
+            workloads.named(name)
+        options.output.mkdir(parents=True, exist_ok=True)
+    except (ValueError, OSError) as error:
+        parser.error(str(error))
+    return options
+
+
+def main() -> int:
+    """Returns 1 if a contestant failed or gradients disagree. A lost race is only reported."""
+    options, results = _parse(), []
+    for workload in options.workload:
+        results += run_workload(workload, options)
+        report.write(results, options.output)  # As it goes, so an interrupted run keeps its work.
+    report.plot(results, options.output)
+    print(report.write(results, options.output))
+    return int(any(result.status == "failed" or result.disagrees for result in results))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
