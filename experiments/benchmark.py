@@ -35,7 +35,7 @@ from workloads import Inputs, Workload
 # that was its fastest on each workload.
 LINEUPS: dict[str, dict[str, float]] = {
     "qutrits": {"dynamiqs-dopri8": 6.75, "diffrax-dopri8": 6.75, "qutip-vern9": 6, OURS: 7},
-    "transmon": {"dynamiqs-dopri8": 4.75, "diffrax-dopri8": 4.75, "qutip-vern7": 5.5, OURS: 7},
+    "transmon": {"dynamiqs-dopri8": 4.75, "diffrax-dopri8": 4.75, "qutip-vern7": 4.25, OURS: 7},
     "trap-512": {
         "diffrax-kvaerno5": 11.75,
         "qutip-vern7": 7.5,
@@ -44,13 +44,13 @@ LINEUPS: dict[str, dict[str, float]] = {
         OURS: 7,
     },
     "trap-2048": {
-        "diffrax-kvaerno5": 12,
+        "diffrax-kvaerno5": 11.75,
         "qutip-vern7": 7.5,
         "dynamiqs-dopri8": 10.25,
         "diffrax-dopri8": 10.25,
         OURS: 7,
     },
-    "well-2d": {"split-step": 9, "diffrax-dopri8": 11, OURS: 7},
+    "well-2d": {"split-step": 9.125, "diffrax-dopri8": 11, OURS: 7},
     "chain": {"qutip-vern7": 9.75, "diffrax-dopri8": 10, "dynamiqs-dopri8": 10, OURS: 7},
     "atom": {"split-step": 6.5, "diffrax-dopri8": 10.75, OURS: 7},
 }

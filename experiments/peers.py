@@ -52,7 +52,7 @@ def _product(operator: Operator) -> Callable[[Array], Array]:
     if isinstance(operator, SiteSum):
         return functools.partial(_site_product, operator)
     if isinstance(operator, np.ndarray) and operator.ndim == 1:
-        return lambda y: operator * y
+        return lambda y: y * operator
     return functools.partial(_banded_product, _bands(operator))
 
 
@@ -69,7 +69,7 @@ def _site_product(operator: SiteSum, y: Array) -> Array:
 
 def _bands(operator: Operator) -> dict[int, np.ndarray]:
     matrix = as_sparse(operator)
-    return {int(offset): matrix.diagonal(offset) for offset in sp.dia_array(matrix).offsets}
+    return {offset: matrix.diagonal(offset) for offset in map(int, sp.dia_array(matrix).offsets)}
 
 
 def _banded_product(bands: dict[int, np.ndarray], y: Array) -> Array:
@@ -148,11 +148,11 @@ class _TridiagonalNewton(optx.AbstractRootFinder):
             return fn(y, args)[0]
 
         # Three probes, each on every third point, recover the three diagonals.
-        colour = np.arange(y.shape[-1]) % 3
+        colour = jnp.arange(y.shape[-1]) % 3
         probes = [jnp.zeros_like(y).at[0].set(colour == c) for c in range(3)]
         images = [jax.jvp(residual, (y,), (probe,))[1][0] for probe in probes]
         lower, main, upper = (
-            sum(((colour + shift) % 3 == c) * images[c] for c in range(3)) for shift in (-1, 0, 1)
+            jax.lax.select_n((colour + shift) % 3, *images) for shift in (-1, 0, 1)
         )
         for row in range(len(y)):
             change = jax.lax.linalg.tridiagonal_solve(lower, main, upper, residual(y)[row, :, None])
@@ -200,6 +200,8 @@ def diffrax_kvaerno5(workload: Workload) -> Stepper:
 def dynamiqs_dopri8(workload: Workload) -> Stepper:
     """Dopri8 on dynamiqs's diagonal sparse format, which beats its dense one even for n = 9."""
     import dynamiqs as dq
+    from dynamiqs.gradient import Forward
+    from dynamiqs.method import Dopri8
 
     hamiltonian, coupling = (
         dq.sparsedia_from_dict(dict(_bands(operator)))
@@ -211,8 +213,8 @@ def dynamiqs_dopri8(workload: Workload) -> Stepper:
         total = hamiltonian + dq.modulated(lambda t: amplitude * pulse(t), coupling)
         times = jnp.array([0.0, abs(stop - start)])
         options: dict[str, Any] = {
-            "method": dq.method.Dopri8(rtol=tol, atol=tol, max_steps=MAX_STEPS),
-            "gradient": dq.gradient.Forward(),
+            "method": Dopri8(rtol=tol, atol=tol, max_steps=MAX_STEPS),
+            "gradient": Forward(),
             "progress_meter": False,
         }
         if y.ndim == 2:
@@ -289,8 +291,8 @@ def final_state(
     if workload.size <= DENSE_SIZE:
         identity = jnp.eye(workload.size, dtype=complex)
         propagators = evolve(identity, tol).mT
-        condition = identity + jnp.tensordot(weights, propagators, 1)
-        return propagators[-1] @ jnp.linalg.solve(condition, value)
+        matrix = identity + jnp.tensordot(weights, propagators, 1)
+        return propagators[-1] @ jnp.linalg.solve(matrix, value)
 
     def pull_back(sources: States, tol: Scalar) -> State:
         """Σ_k U(t_k)ᵀ sources_k, by Horner's rule."""
@@ -416,7 +418,7 @@ def qutip_solver(workload: Workload, method: str) -> Callable[[float], np.ndarra
     pulse = qutip.coefficient(samples, tlist=times, order=5)
     total = qutip.QobjEvo([convert(workload.hamiltonian), [convert(workload.coupling), pulse]])
     options = {"method": method, "nsteps": MAX_STEPS, "normalize_output": False}
-    solver = qutip.SESolver(total, options=options)
+    solver: Any = qutip.SESolver(total, options=options)
 
     def evolve(y: np.ndarray, tol: float) -> np.ndarray:
         solver.options = {"rtol": tol, "atol": tol}

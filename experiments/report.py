@@ -92,6 +92,7 @@ def plot(results: list[Result], folder: Path) -> None:
             elif result.status == "stopped" and result.seconds:
                 label = f"{result.contestant} (lower bound)"
                 axes.loglog(ACCURACY, result.seconds, "^", color=colour, label=label)
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
         axes.axvline(ACCURACY, color="grey", linestyle=":")
         axes.set(title=race[0].workload, xlabel="relative error at T", ylabel="warm call (s)")
         axes.legend(fontsize="small")
