@@ -1,7 +1,11 @@
 """A differentiable solver for the driven Schrödinger equation with a condition nonlocal in time."""
 
+from . import plot, pulses
 from .calculus import Eigen, EllipseContour, HalfStripContour, Polynomial, Rational
+from .fitting import fit
+from .observables import expectation, gate_fidelity, state_fidelity
 from .operators import Fourier, KroneckerSum, kinetic_finite_difference, kinetic_fourier
+from .optimization import optimize
 from .planning import diagnose, plan
 from .plans import Plan
 from .problem import Condition, Drive, Problem
@@ -30,8 +34,15 @@ __all__ = [
     "Solution",
     "SolveError",
     "diagnose",
+    "expectation",
+    "fit",
+    "gate_fidelity",
     "kinetic_finite_difference",
     "kinetic_fourier",
+    "optimize",
     "plan",
+    "plot",
+    "pulses",
     "solve",
+    "state_fidelity",
 ]

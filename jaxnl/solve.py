@@ -8,6 +8,7 @@ import numpy as np
 from . import progress as bars
 from .arrays import is_traced, real_dtype
 from .core import solve_sampled
+from .eager import solve_now
 from .planning import require_room, solve_once
 from .plans import Plan
 from .problem import Problem, as_real, require_within
@@ -60,7 +61,7 @@ def solve(
         return solve_sampled(sampled, plan, save_at, throw, False)[0]
     # Outside jit, an ordinary exception reads better than one from a compiled program.
     with bars.showing(progress):
-        solution = solve_sampled(sampled, plan, save_at, False, progress)[0]
+        solution = solve_now(sampled, plan, save_at, progress, False)[0]
     if throw and (cause := RESULTS[solution.result]):
         raise SolveError(f"{cause} (Estimated error {float(solution.error):.2g}, with {plan!r}.)")
     return throwing(solution, throw)

@@ -37,6 +37,10 @@ class Eigen(Calculus):
 
     def prepare(self, sampled: Sampled, setting: Setting) -> Scheme:
         fit: EigenFit = setting.fit
+        leaves = jax.tree.leaves((sampled.hamiltonian, sampled.mass))
+        if sampled.hamiltonian.size <= SMALL and any(map(jnp.iscomplexobj, leaves)):
+            # A complex H may be real or Hermitian by accident, and generality costs little here.
+            fit = EigenFit(fit.subspace, False, False)
         fast = split_fast(sampled.hamiltonian)
         modal, outer, whole = (), terms_of(sampled), None
         if fast and sampled.mass is None and fit.subspace is None:
@@ -57,11 +61,10 @@ class Eigen(Calculus):
             gain = frozen(peak(projector.left))
             if fit.subspace is not None:
                 whole = (Term(sampled.hamiltonian), *terms_of(sampled))
-        value = basis.analyse(sampled.condition.value)
-        real_rates = fit.hermitian and jnp.iscomplexobj(energies)
+        value, hermitian = basis.analyse(sampled.condition.value), fit.hermitian and bool(remainder)
         return ModalScheme(
             basis=basis,
-            rates=frozen(energies.real if real_rates else energies) + setting.shift,
+            rates=frozen(energies.real if hermitian else energies) + setting.shift,
             shift=setting.shift,
             gain=gain,
             degree=setting.grid.degree,
@@ -72,7 +75,7 @@ class Eigen(Calculus):
             remainder=remainder,
             transitions=_band(*frozen((energies, value))) if remainder else 0 * setting.shift,
             whole=whole,
-            hermitian=fit.hermitian,
+            hermitian=hermitian,
             weighted=sampled.mass is not None,
         )
 

@@ -4,6 +4,7 @@ import functools
 import math
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
@@ -114,8 +115,18 @@ def _outer_sum(vectors: list[Inexact[Array, "_"]]) -> Inexact[Array, "n"]:
 class MatrixFree(Operator):
     """A lineax operator, used through its products alone."""
 
-    operator: lx.AbstractLinearOperator
+    # Apart, so that a `Problem` has only arrays as leaves.
+    arrays: Any
+    rest: Any = eqx.field(static=True)
     factor: Inexact[Array, ""]
+
+    def __init__(self, operator: lx.AbstractLinearOperator, factor: Inexact[Array, ""]):
+        self.arrays, self.rest = eqx.partition(operator, eqx.is_array)
+        self.factor = factor
+
+    @property
+    def operator(self) -> lx.AbstractLinearOperator:
+        return eqx.combine(self.arrays, self.rest)
 
     @property
     def size(self) -> int:

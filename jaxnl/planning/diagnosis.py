@@ -9,8 +9,11 @@ import numpy as np
 from scipy.linalg import expm
 
 from ..arrays import complex_dtype, epsilon, noise
+from ..calculus import ContourFit
+from ..calculus.half_strip import HalfStrip
 from ..core import solve_sampled
-from ..problem import Problem
+from ..plans import Plan
+from ..problem import Problem, breaks_of
 from ..resolvents import Workspace, new_token
 from ..results import RESULTS
 from ..sampling import sample
@@ -33,7 +36,8 @@ class Diagnosis:
         paper_test: Whether no zero of b lies in the half-strip round the spectrum. With a
             potential this is neither necessary nor sufficient.
         zeros: Zeros of b(z) = 1 + Σ α_k exp(−i t_k z) beside the spectrum.
-        discrete_zeros: Those of the paper's b_N, for a single panel.
+        discrete_zeros: Those of the paper's b_N, on the plan's panels or on a single one.
+        contour: Points along the plan's contour for its longest panels, or along the paper's.
         eigenvalues: Those of M⁻¹H, or None if they are expensive.
         half_strip: (b_s, d_s), such that the spectrum has Re z ≥ b_s and |Im z| ≤ d_s.
     """
@@ -44,10 +48,10 @@ class Diagnosis:
     paper_test: bool
     zeros: np.ndarray
     discrete_zeros: np.ndarray
+    contour: np.ndarray
     eigenvalues: np.ndarray | None
     half_strip: tuple[float, float]
     _source: str  # how the condition number was found
-    _degree: int
 
     @property
     def verdict(self) -> str:
@@ -69,7 +73,7 @@ class Diagnosis:
                 self.verdict,
                 f"The spectrum of H lies in the half-strip Re z ≥ {left:.4g}, |Im z| ≤ {height:.4g}.",
                 f"Zeros of b: {self._describe(self.zeros)}.",
-                f"Zeros of b_N for one panel of degree {self._degree}: {self._describe(self.discrete_zeros)}.",
+                f"Zeros of b_N: {self._describe(self.discrete_zeros)}.",
                 f"The paper's test, which ignores the potential, {'passes' if self.paper_test else 'fails'}.",
             ]
         )
@@ -85,6 +89,7 @@ class Diagnosis:
 
 
 UNKNOWN = "not found"
+SINGLE_PANEL_DEGREE = 24
 
 
 def _number(z: complex) -> str:
@@ -96,7 +101,7 @@ def _inside(zeros: np.ndarray, left: float, height: float) -> np.ndarray:
     return (zeros.real >= left - slack) & (abs(zeros.imag) <= height + slack)
 
 
-def diagnosis(problem: Problem, degree: int) -> Diagnosis:
+def diagnosis(problem: Problem, plan: Plan | None) -> Diagnosis:
     survey = Survey(problem)
     weights, times = survey.weights, survey.times
     values = eigenvalues(problem.hamiltonian, problem.mass)
@@ -105,7 +110,14 @@ def diagnosis(problem: Problem, degree: int) -> Diagnosis:
     low = max(box.low, survey.mean - searchable(times) / 2)
     high = box.high + 2 * np.pi / max(times.max(initial=0), 1e-3 * survey.duration)
     zeros = find_zeros(weights, times, low, high)
-    discrete = find_zeros(*interpolated(weights, times, survey.duration, degree), low, high)
+    edges, degree = np.array([0, survey.duration]), SINGLE_PANEL_DEGREE
+    if plan is not None:
+        edges, degree = (
+            np.asarray(plan.setting.grid.edges(problem.duration, breaks_of(problem))),
+            plan.degree,
+        )
+    contour = _contour(plan, float(np.diff(edges).max()), strip, high, zeros)
+    discrete = find_zeros(*interpolated(weights, times, edges, degree), low, high)
 
     number, limit, source, energy = _conditioning(survey, values)
     well_posed = bool(number < limit)
@@ -116,8 +128,19 @@ def diagnosis(problem: Problem, degree: int) -> Diagnosis:
     resonance = None if well_posed or energy is None else complex(energy)
     passes = not _inside(zeros, *strip).any()
     return Diagnosis(
-        well_posed, number, resonance, passes, zeros, discrete, values, strip, source, degree
+        well_posed, number, resonance, passes, zeros, discrete, contour, values, strip, source
     )
+
+
+def _contour(
+    plan: Plan | None, length: float, strip: tuple[float, float], high: float, zeros: np.ndarray
+) -> np.ndarray:
+    if plan is not None and isinstance(fit := plan.setting.fit, ContourFit):
+        points = np.asarray(plan.setting.shift + fit.rule.nodes / length)
+        return points if fit.rule.order else np.append(points, points[0])
+    height = max(strip[1], abs(zeros.imag).min(initial=2 / length) / 2, 1e-2 / length)
+    reach = np.arcsinh(2 * (high - strip[0]) / height + 10)
+    return HalfStrip(strip[0] - height, height).curve(np.sinh(np.linspace(-reach, reach, 401)))[0]
 
 
 def _conditioning(survey: Survey, values: np.ndarray | None) -> tuple[float, float, str, Any]:

@@ -92,11 +92,10 @@ def solve_once(
     return trial.solution
 
 
-def diagnose(problem: Problem, *, degree: int = 24) -> Diagnosis:
-    """A printable report on whether `problem` is well posed. `degree` is the paper's N, for b_N."""
-    require_positive(degree=degree)
+def diagnose(problem: Problem, plan: Plan | None = None) -> Diagnosis:
+    """A printable report on whether `problem` is well posed. A `plan` adds its b_N and contour."""
     with _concrete(problem):
-        return diagnosis(problem, degree)
+        return diagnosis(problem, plan)
 
 
 def require_room(plan: Plan, states: int) -> None:
@@ -140,11 +139,14 @@ def _require_success(trial: Trial, problem: Problem) -> None:
         return
     tol, cause = trial.plan.tol, RESULTS[trial.solution.result]
     if len(problem.condition.weights) and (problem.size <= EXACT or not problem.potential):
-        report = diagnosis(problem, 1)
+        report = diagnosis(problem, None)
         if not report.well_posed:
             raise SolveError(report.verdict)
         if report.condition_number * epsilon() > 1e-4 * tol:
-            cause = f"It is ill-conditioned: {report.verdict[27:]} Loosen `tol`, or move the weights or times away from the resonance."
+            cause = (
+                "The condition is nearly singular: I + Σ α_k U(t_k) has condition number "
+                f"{report.condition_number:.3g}. Loosen `tol`, or move the weights or the times."
+            )
     if epsilon() > 1e-10 and "jax_enable_x64" not in cause:
         cause += ' Double precision may help: `jax.config.update("jax_enable_x64", True)`.'
     raise SolveError(

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import epsilon, real_dtype
 from ..calculus import Contour, Eigen, EigenFit, EllipseContour, Rational, Setting
 from ..calculus.ellipse import WINDOW
-from ..core import solve_sampled
+from ..eager import solve_now
 from ..estimate import Estimate
 from ..plans import Plan
 from ..problem import Problem
@@ -35,6 +35,8 @@ MAX_TRIALS = 9
 AIM, ENOUGH = 0.02, 0.2
 # A trial that takes less than this many seconds costs less than compiling one.
 CHEAP = 0.5
+# And one that takes less than this is not worth optimising.
+BRIEF = 0.02
 
 
 class Context(NamedTuple):
@@ -74,7 +76,7 @@ class Refinement:
         self.capacity = 0
         self.contours = Contours(self.survey, isinstance(method.solver, WholeSolver))
         self.direct = isinstance(method.solver, Direct)
-        self.probe = self.direct or self.survey.loop_gain >= 0.98 or self.survey.gain > 3
+        self.probe = bool(self.direct or self.survey.loop_gain >= 0.98 or self.survey.gain > 3)
         self.refinements = 3 if self.survey.gain > 10 else 0
         # What the weights can do at worst, since a plan is often swept through a resonance.
         loop = self.survey.loop_gain
@@ -166,7 +168,7 @@ class Refinement:
             vectors: Any = self.context.subspace.vectors(self.modes) if truncated else None
             box = box_of(survey.fast[0]) if survey.fast and not truncated else survey.spectrum
             real = not np.iscomplexobj(vectors) if truncated else survey.real
-            return shift, EigenFit(vectors, real, box.top == box.bottom == 0)
+            return shift, EigenFit(vectors, real, bool(box.top == box.bottom == 0))
         if isinstance(calculus, EllipseContour):
             if not survey.small:  # no part of the window need lie below the spectrum
                 shift = max(shift, survey.spectrum.low + 0.75 * WINDOW / length)
@@ -202,9 +204,8 @@ class Refinement:
             tried = panels.pad(tried, self.capacity)
         sampled = sample(problem, tried)
         bare = eqx.tree_at(lambda p: p.setting.grid, plan, replace(tried, pinned=grid.pinned[:0]))
-        solution, found, band = solve_sampled(
-            sampled, bare, context.save_at, False, context.progress
-        )
+        brief = seconds < BRIEF
+        solution, found, band = solve_now(sampled, bare, context.save_at, context.progress, brief)
         found = jax.tree.map(lambda x: np.asarray(x, float), found)
         found = found._replace(panels=jax.tree.map(lambda x: x[:count], found.panels))
         return Trial(plan, trimmed(solution, count), found, float(band), edges.astype(float))

@@ -12,10 +12,18 @@ def characteristic(weights: np.ndarray, times: np.ndarray, z: np.ndarray) -> np.
 
 
 def interpolated(
-    weights: np.ndarray, times: np.ndarray, duration: float, degree: int
+    weights: np.ndarray, times: np.ndarray, edges: np.ndarray, degree: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The weights a_l and times of b_N, the paper's b on a single panel."""
-    return weights @ interpolation(degree, times / duration), duration * collocation(degree).nodes
+    """The weights a_l and the times of b_N, where ψ(t_k) is interpolated on these panels."""
+    panel = np.searchsorted(edges[1:-1], times)
+    starts, lengths = edges[panel], np.diff(edges)[panel]
+    spread = weights[:, None] * interpolation(degree, (times - starts) / lengths)
+    nodes, which = np.unique(
+        starts[:, None] + lengths[:, None] * collocation(degree).nodes, return_inverse=True
+    )
+    total = np.zeros(len(nodes), complex)
+    np.add.at(total, which.ravel(), spread.ravel())
+    return total, nodes
 
 
 def searchable(times: np.ndarray) -> float:

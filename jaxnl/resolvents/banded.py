@@ -37,7 +37,13 @@ class BandOperator(lx.AbstractLinearOperator):
         return self.in_structure()
 
 
-for _question in (lx.is_symmetric, lx.is_diagonal, lx.is_tridiagonal, lx.has_unit_diagonal):
+for _question in (
+    lx.is_symmetric,
+    lx.is_diagonal,
+    lx.is_tridiagonal,
+    lx.is_positive_semidefinite,
+    lx.is_negative_semidefinite,
+):
     _question.register(BandOperator)(lambda _: False)  # pyright: ignore
 
 

@@ -57,6 +57,9 @@ def linear_solve(problem: LinearProblem, rhs: PyTree) -> PyTree:
 
         return run
 
+    # JAX transposes this solve only if every leaf is linear in the input, even one that is zero.
+    link = 0 * sum(leaf.ravel()[0] for leaf in jax.tree.leaves(rhs))
+    rhs = jax.tree.map(lambda leaf: leaf + link, rhs)
     solves = strictly(fixed.solve), strictly(fixed.solve_transposed)
     return jax.lax.custom_linear_solve(lambda x: problem.coupling(x), rhs, *solves)
 

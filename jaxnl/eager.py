@@ -1,0 +1,39 @@
+"""The core, called outside any transformation, where compiling takes longer than solving."""
+
+import functools
+from typing import Any
+
+import jax
+
+from .core import solve_sampled
+from .plans import Plan
+from .sampling import Sampled
+
+# XLA's older CPU code generator compiles twice as fast, and unoptimised code twice as fast again.
+QUICK = {"xla_cpu_use_fusion_emitters": False}
+QUICKEST = {**QUICK, "xla_backend_optimization_level": 0}
+
+
+def solve_now(sampled: Sampled, plan: Plan, save_at: Any, progress: bool, brief: bool) -> Any:
+    """`core.solve_sampled`, which never raises. A `brief` solve is not worth optimising."""
+    return _compiled(brief)(sampled, plan, save_at, progress)
+
+
+@functools.cache
+def _compiled(brief: bool) -> Any:
+    wanted = (QUICKEST if brief else QUICK) if jax.default_backend() == "cpu" else {}
+    return jax.jit(
+        lambda sampled, plan, save_at, show: solve_sampled(sampled, plan, save_at, False, show),
+        static_argnums=3,
+        compiler_options={name: value for name, value in wanted.items() if _known(name, value)},
+    )
+
+
+@functools.cache
+def _known(name: str, value: Any) -> bool:
+    """XLA's options come and go between releases."""
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

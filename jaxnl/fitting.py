@@ -1,0 +1,189 @@
+"""Least squares through the solver, with standard errors."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
+from scipy.optimize import least_squares
+
+from .arrays import as_inexact
+from .model import Model, Replanner
+from .parameters import pack
+from .plans import Plan
+from .problem import Problem
+from .results import SolveError
+from .solution import Solution
+
+MAX_GROWTH = 6
+
+
+@dataclass(frozen=True, repr=False)
+class Fit:
+    """The result of `jaxnl.fit`. Print it.
+
+    Attributes:
+        parameters: The best fit, as the PyTree that was given.
+        errors: Their standard errors, as the same PyTree. A complex one holds the errors of the
+            real and the imaginary part. Infinite for what the data cannot determine.
+        covariance: Of the real numbers that `names` lists.
+        names: Each real parameter, such as "Re weights[0]".
+        undetermined: The names of those that the data cannot determine.
+        residuals: (prediction − data) / sigma.
+        converged: Whether the iteration met its tolerances.
+        plan: The last plan.
+    """
+
+    parameters: Any
+    errors: Any
+    covariance: np.ndarray
+    names: list[str]
+    undetermined: list[str]
+    residuals: np.ndarray
+    converged: bool
+    plan: Plan
+    _values: np.ndarray
+
+    def __repr__(self) -> str:
+        rows = zip(self.names, self._values, np.sqrt(np.diag(self.covariance)), strict=True)
+        width = max(map(len, self.names))
+        return "\n".join(f"{name:{width}} = {x:.6g} ± {error:.2g}" for name, x, error in rows)
+
+
+@eqx.filter_jit
+def _linearise(model: Model, packed: PyTree, plan: Plan) -> tuple:
+    vector, unravel = ravel_pytree(packed)
+
+    def predict(vector: Any) -> tuple[Any, tuple]:
+        prediction, failures = model(unravel(vector), plan)
+        return jnp.asarray(prediction), (jnp.asarray(prediction), failures)
+
+    jacobian, (prediction, failures) = jax.jacfwd(predict, has_aux=True)(vector)
+    return prediction, jacobian, failures
+
+
+def fit(
+    problem: Callable[..., Problem],
+    predict: Callable[[Solution, Any], Any],
+    parameters: PyTree,
+    data: Any,
+    *,
+    sigma: Any = None,
+    over: PyTree = None,
+    plan: Plan | None = None,
+    **options: Any,
+) -> Fit:
+    """Fit `predict(solution, parameters)` to `data`, where `solution` solves `problem(parameters)`.
+
+    SciPy's trust-region method iterates, so it finds the minimum nearest to the start. It warns,
+    by name, of parameters that the data cannot determine.
+
+    Args:
+        problem: Builds a `Problem` from the parameters.
+        predict: Gives an array with the shape of `data`.
+        parameters: The start: a PyTree of real or complex floats, arrays and pulses.
+        data: Real or complex measurements.
+        sigma: Their standard deviations; for complex data, of each part. If None they are taken to
+            be equal, and estimated from the residuals.
+        over: Cases along a leading axis, as in `jaxnl.optimize`.
+        plan: One to start with.
+        options: For `jaxnl.plan`, such as `tol`.
+    """
+    data = np.asarray(as_inexact(data, "`data`"))
+    scale = np.broadcast_to(as_inexact(1 if sigma is None else sigma, "`sigma`"), data.shape)
+    if np.iscomplexobj(scale) or np.any(scale <= 0):
+        raise ValueError("`sigma` must be positive.")
+    packed, packing = pack(parameters)
+    start, unravel = ravel_pytree(packed)
+    replanner = Replanner(Model(problem, predict, packing, over), packed, plan, options)
+    latest: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+
+    def linearise(x: np.ndarray, growth: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
+        if x.tobytes() not in latest:
+            found = replanner(_linearise, unravel(x.astype(start.dtype)), growth)
+            prediction, jacobian = map(np.asarray, found)
+            if prediction.shape != data.shape or np.iscomplexobj(prediction) != np.iscomplexobj(
+                data
+            ):
+                raise ValueError(
+                    f"`predict` gives {prediction.dtype} of shape {prediction.shape}, but `data` is "
+                    f"{data.dtype} of shape {data.shape}; they must match."
+                )
+            if not (np.isfinite(prediction).all() and np.isfinite(jacobian).all()):
+                raise SolveError("The prediction or its derivative is not finite. Check `predict`.")
+            latest.clear()
+            rows = (jacobian / scale[..., None]).reshape(data.size, -1)
+            latest[x.tobytes()] = _real(((prediction - data) / scale).ravel()), _real(rows)
+        return latest[x.tobytes()]
+
+    x0 = np.asarray(start, float)
+    first, jacobian = linearise(x0)
+    # The Jacobian is exact to about `tol` of the data, so a smaller column is only noise.
+    floor = 100 * replanner.plan.tol * max(np.linalg.norm(data / scale), np.linalg.norm(first))
+    typical = np.where(x0 == 0, 1, abs(x0))
+    unit = np.linalg.norm(first) or 1
+
+    def residuals(x: np.ndarray) -> np.ndarray:
+        try:
+            return linearise(x, MAX_GROWTH)[0] / unit
+        except SolveError:
+            return np.full_like(first, np.inf)  # SciPy then shortens its step
+
+    lengths = np.linalg.norm(jacobian, axis=0)
+    steps = np.where(lengths * typical > floor, unit / np.maximum(lengths, 1e-300), typical)
+    # In these units SciPy's tolerances, and its first trust region, suit every parameter alike.
+    found = least_squares(
+        lambda y: residuals(x0 + steps * y),
+        np.zeros_like(x0),
+        lambda y: linearise(x0 + steps * y)[1] * steps / unit,  # pyright: ignore
+        gtol=1e-14,
+    )
+    x = x0 + steps * found.x
+    left, jacobian = linearise(x)
+    alive = np.linalg.norm(jacobian, axis=0) * np.maximum(typical, abs(x)) > floor
+    covariance, rank = _covariance(jacobian, alive, max(1e-7, 100 * replanner.plan.tol))
+    if sigma is None:
+        spare = len(left) - rank
+        finite = np.isfinite(covariance)
+        covariance[finite] = covariance[finite] * (left @ left / spare) if spare else np.inf
+
+    names, errors = packing.names(packed), np.sqrt(np.diag(covariance))
+    undetermined = [name for name, error in zip(names, errors, strict=True) if np.isinf(error)]
+    if undetermined:
+        warnings.warn(
+            f"The data cannot determine {', '.join(undetermined)}. Fix some of these, or measure "
+            "something that tells them apart.",
+            stacklevel=2,
+        )
+    if not found.success:
+        warnings.warn("The fit did not converge. Start it nearer to the answer.", stacklevel=2)
+    best, errors = (packing.unpack(unravel(each.astype(start.dtype))) for each in (x, errors))
+    left = left[: data.size] + 1j * left[data.size :] if np.iscomplexobj(data) else left
+    left = left.reshape(data.shape)
+    return Fit(
+        best, errors, covariance, names, undetermined, left, found.success, replanner.plan, x
+    )
+
+
+def _real(rows: np.ndarray) -> np.ndarray:
+    return (np.concatenate([rows.real, rows.imag]) if np.iscomplexobj(rows) else rows).astype(float)
+
+
+def _covariance(jacobian: np.ndarray, alive: np.ndarray, accuracy: float) -> tuple[np.ndarray, int]:
+    """(JᵀJ)⁻¹, infinite for every parameter that a null direction of J moves; and J's rank."""
+    count = jacobian.shape[1]
+    lengths = np.where(alive, np.linalg.norm(jacobian, axis=0), 1)
+    padded = np.vstack([jacobian * alive / lengths, np.zeros((count, count))])
+    _, values, directions = np.linalg.svd(padded, full_matrices=False)
+    known = values > accuracy
+    scaled = directions[known] / values[known, None] / lengths
+    covariance = scaled.T @ scaled
+    free = np.linalg.norm(directions[~known], axis=0) > max(1e-3, 10 * accuracy)
+    covariance[free] = covariance[:, free] = np.inf
+    return covariance, int(known.sum())

@@ -1,0 +1,68 @@
+"""A PyTree of real and complex parameters, as real arrays for an optimiser."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .arrays import as_inexact
+
+
+class Packing(eqx.Module):
+    """The way back from real arrays to the user's PyTree."""
+
+    fixed: PyTree
+    is_complex: tuple[bool, ...] = eqx.field(static=True)
+
+    def unpack(self, packed: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(packed)
+        joined = [
+            jax.lax.complex(leaf[0], leaf[1]) if is_complex else leaf
+            for leaf, is_complex in zip(leaves, self.is_complex, strict=True)
+        ]
+        return eqx.combine(jax.tree.unflatten(structure, joined), self.fixed)
+
+    def names(self, packed: PyTree) -> list[str]:
+        """One for each real number, in the order of `ravel_pytree`."""
+        return [
+            f"{part}{_name(path)}{list(index) if index else ''}"
+            for (path, leaf), is_complex in zip(
+                jax.tree.leaves_with_path(packed), self.is_complex, strict=True
+            )
+            for part in (("Re ", "Im ") if is_complex else ("",))
+            for index in np.ndindex(leaf.shape[is_complex:])
+        ]
+
+
+def pack(parameters: PyTree) -> tuple[PyTree, Packing]:
+    """A complex array becomes its two parts, stacked. That conjugates its gradient, as is needed.
+
+    Arrays of floats vary. So do Python floats, except inside equinox modules, as their settings.
+    """
+
+    def promote(path: tuple, leaf: Any) -> Any:
+        if (
+            isinstance(leaf, int | np.integer | np.ndarray | Array)
+            and np.asarray(leaf).dtype.kind in "iu"
+        ):
+            raise TypeError(
+                f"The parameter `{_name(path)}` is an integer, which cannot vary. Write it as a "
+                "float, or close over it if it is fixed."
+            )
+        return np.asarray(leaf) if isinstance(leaf, float | complex | np.inexact) else leaf
+
+    tree = jax.tree.map_with_path(promote, parameters, is_leaf=lambda x: isinstance(x, eqx.Module))
+    varying, fixed = eqx.partition(tree, eqx.is_inexact_array)
+    varying = jax.tree.map_with_path(lambda at, x: as_inexact(x, f"`{_name(at)}`"), varying)
+    if not (leaves := jax.tree.leaves(varying)):
+        raise ValueError("There are no parameters: pass a PyTree of floats or arrays.")
+    packed = jax.tree.map(
+        lambda x: np.stack([x.real, x.imag]) if np.iscomplexobj(x) else x, varying
+    )
+    return jax.device_put(packed), Packing(fixed, tuple(map(np.iscomplexobj, leaves)))
+
+
+def _name(path: tuple) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".") or "parameters"

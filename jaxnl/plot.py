@@ -1,0 +1,100 @@
+"""Pictures, with matplotlib. Each function draws on `ax`, or on a new figure, and returns the axes."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .optimization import Optimization
+from .planning import diagnose
+from .plans import Plan
+from .problem import Problem
+from .pulses import Pulse
+from .solution import Solution
+
+__all__ = ["history", "pulse", "solution", "spectrum"]
+
+MAX_LINES = 12
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("jaxnl.plot needs matplotlib: `pip install matplotlib`.") from error
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def solution(solution: Solution, x: Any = None, *, ax: Any = None) -> Any:
+    """|ψ|² over time: a line for each of a few components, or an image over the positions `x`."""
+    if solution.error.ndim:
+        raise ValueError("Plot one solution of a batch: `jax.tree.map(lambda x: x[0], solution)`.")
+    ax, ts = _axes(ax), np.asarray(solution.ts)
+    try:
+        ts = np.linspace(0, ts[-1], 600)
+        states = solution.evaluate(ts)
+    except ValueError:  # only the states at `save_at` were kept
+        order = np.argsort(solution.ts)
+        ts, states = np.asarray(solution.ts)[order], solution.ys[order]
+    density = abs(np.asarray(states)) ** 2
+    n = density.shape[1]
+    if x is None and n <= MAX_LINES:
+        ax.plot(ts, density, label=[f"$|\\psi_{{{i}}}|^2$" for i in range(n)])
+        ax.set(xlabel="t", ylabel="population")
+        ax.legend(ncols=1 + n // 5)
+    else:
+        image = ax.pcolormesh(ts, np.arange(n) if x is None else x, density.T, rasterized=True)
+        ax.figure.colorbar(image, ax=ax, label=r"$|\psi|^2$")
+        ax.set(xlabel="t", ylabel="index" if x is None else "x")
+    return ax
+
+
+def spectrum(problem: Problem, plan: Plan | None = None, *, ax: Any = None) -> Any:
+    """The spectrum of H and the zeros of b, with the plan's contour, or else the paper's."""
+    ax, report = _axes(ax), diagnose(problem, plan)
+    left, height = report.half_strip
+    shown = [report.zeros, np.array([left - 1j * height, left + 1j * height])]
+    if report.eigenvalues is not None:
+        shown.append(values := report.eigenvalues)
+        ax.plot(values.real, values.imag, "k.", label="spectrum of H")
+    ax.plot(report.zeros.real, report.zeros.imag, "C3x", label="zeros of b")
+    ax.plot(report.contour.real, report.contour.imag, "C0-", linewidth=1, label="contour")
+    right = np.concatenate(shown).real.max()
+    if report.eigenvalues is None:
+        ax.fill_between([left, right], -height, height, color="0.6", label="half-strip")
+    closed = report.contour[0] == report.contour[-1]
+    start, end = report.contour.real.min(), report.contour.real.max() if closed else right
+    margin = 0.05 * (end - start)
+    ax.set(xlabel="Re z", ylabel="Im z", xlim=(start - margin, end + margin))
+    ax.legend()
+    return ax
+
+
+def pulse(pulse: Any, duration: float | None = None, *, ax: Any = None) -> Any:
+    """A pulse's envelope, over its carrier if it has one. Any other coefficient needs `duration`."""
+    if duration is None and not isinstance(pulse, Pulse):
+        raise ValueError("Pass the `duration` over which to plot this function.")
+    ax, ts = _axes(ax), np.linspace(0, duration or pulse.duration, 4001)
+    values = np.asarray(jax.vmap(pulse)(ts))
+    if isinstance(pulse, Pulse) and pulse.carrier is not None:
+        ax.plot(ts, values, color="0.8", linewidth=0.5, label="with carrier")
+        values = np.asarray(pulse.envelope(ts))
+    if np.iscomplexobj(values):
+        ax.plot(ts, np.stack([values.real, values.imag], 1), label=["real", "imaginary"])
+    else:
+        ax.plot(ts, values, label="envelope")
+    if isinstance(pulse, Pulse) and pulse.bound is not None:
+        ax.hlines([-pulse.bound, pulse.bound], 0, ts[-1], "k", "dotted", label="bound")
+    ax.set(xlabel="t", ylabel="amplitude")
+    ax.legend()
+    return ax
+
+
+def history(result: Optimization, *, ax: Any = None) -> Any:
+    """The loss at each step of an optimisation."""
+    ax = _axes(ax)
+    ax.plot(result.history)
+    ax.set(xlabel="step", ylabel="loss", yscale="log" if result.history.min() > 0 else "linear")
+    return ax

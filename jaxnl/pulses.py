@@ -1,0 +1,178 @@
+"""Pulse shapes, to use as the coefficients of a `Drive`.
+
+Each is an equinox module whose only array is `values`, so it can be optimised or fitted as it is.
+All take the same options:
+
+    duration: The pulse lasts from 0 to this time, and is zero afterwards.
+    carrier: An angular frequency ω. The pulse becomes Re(envelope·exp(iωt)), so complex values set
+        both quadratures.
+    bound: The largest modulus that the envelope may have. Values are squashed smoothly into it,
+        and small ones are left nearly as they are.
+"""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from .arrays import as_inexact, epsilon, is_traced, real_dtype
+
+__all__ = ["BSpline", "FourierSeries", "Interpolated", "PiecewiseConstant", "Pulse"]
+
+
+class Pulse(eqx.Module):
+    """The base of all shapes. Call one with a time, or an array of times."""
+
+    values: Inexact[Array, "count"]
+    # Python floats, which optimisers leave alone. Pass a JAX array to have one optimised too.
+    duration: Any
+    carrier: Any
+    bound: Any
+
+    def __init__(self, values: Any, duration: Any, *, carrier: Any = None, bound: Any = None):
+        self.values = jnp.asarray(as_inexact(values, "A pulse's `values`"))
+        if self.values.ndim != 1 or not self.values.size:
+            raise ValueError(
+                f"A pulse's `values` must be a flat list, but have shape {self.values.shape}."
+            )
+        for name, number in (("duration", duration), ("bound", bound)):
+            if number is not None and not is_traced(number) and not number > 0:
+                raise ValueError(f"A pulse's `{name}` must be positive, but is {number}.")
+        self.duration, self.carrier, self.bound = map(_option, (duration, carrier, bound))
+
+    @abc.abstractmethod
+    def _shape(self, s: Float[Array, "*times"]) -> Inexact[Array, "*times"]:
+        """The envelope at fractions `s` of the duration, within the bound."""
+
+    @abc.abstractmethod
+    def _knots(self) -> Any:
+        """The fractions of the duration where the envelope is not smooth."""
+
+    @property
+    def breaks(self) -> Float[Array, "breaks"]:
+        return self._knots() * self.duration
+
+    def envelope(self, t: Any) -> Inexact[Array, "*times"]:
+        """The pulse without its carrier."""
+        s = jnp.asarray(t, real_dtype()) / self.duration
+        during = (s >= 0) & (s <= 1 + 4 * epsilon())
+        return jnp.where(during, self._shape(jnp.where(during, s, 0)), 0)
+
+    def __call__(self, t: Any) -> Inexact[Array, "*times"]:
+        envelope = self.envelope(t)
+        if self.carrier is None:
+            return envelope
+        phase = self.carrier * jnp.asarray(t)
+        if not jnp.iscomplexobj(envelope):
+            return envelope * jnp.cos(phase)
+        return envelope.real * jnp.cos(phase) - envelope.imag * jnp.sin(phase)
+
+    def _bounded(self, x: Inexact[Array, "*any"]) -> Inexact[Array, "*any"]:
+        if self.bound is None:
+            return x
+        return x / jnp.sqrt(1 + (x.real**2 + x.imag**2) / self.bound**2)
+
+
+def _option(number: Any) -> Any:
+    return number if number is None or isinstance(number, Array) else float(number)
+
+
+def _piece(s: Float[Array, "*times"], count: int) -> tuple[Array, Array]:
+    """Which of `count` equal pieces holds each fraction, and how far through it that is."""
+    index = jnp.clip(jnp.floor(s * count), 0, count - 1)
+    return index.astype(int), s * count - index
+
+
+class PiecewiseConstant(Pulse):
+    """Each of `values` in turn, for equal times."""
+
+    def _shape(self, s: Float[Array, "*times"]) -> Inexact[Array, "*times"]:
+        return self._bounded(self.values)[_piece(s, len(self.values))[0]]
+
+    def _knots(self) -> np.ndarray:
+        return np.arange(1, len(self.values) + 1) / len(self.values)
+
+
+class BSpline(Pulse):
+    """A sum of evenly spaced B-splines of some `degree`, with `values` as their heights.
+
+    It rises smoothly from zero and falls back to it, and never exceeds the largest value.
+    """
+
+    degree: int = eqx.field(static=True)
+
+    def __init__(
+        self, values: Any, duration: Any, *, degree: int = 3, carrier: Any = None, bound: Any = None
+    ):
+        super().__init__(values, duration, carrier=carrier, bound=bound)
+        if degree < 0 or degree != int(degree):
+            raise ValueError(f"A BSpline's `degree` must be 0, 1, 2, …, but is {degree}.")
+        self.degree = int(degree)
+
+    def _shape(self, s: Float[Array, "*times"]) -> Inexact[Array, "*times"]:
+        p = self.degree
+        index, x = _piece(s, len(self.values) + p)
+        heights = jnp.pad(self._bounded(self.values), p)
+        points = [heights[index + j] for j in range(p + 1)]
+        for order in range(p, 0, -1):  # de Boor's algorithm, on even knots
+            points = [
+                points[j] + (x + order - 1 - j) / order * (points[j + 1] - points[j])
+                for j in range(order)
+            ]
+        return points[0]
+
+    def _knots(self) -> np.ndarray:
+        pieces = len(self.values) + self.degree
+        return np.arange(1, pieces + 1) / pieces
+
+
+class FourierSeries(Pulse):
+    """Σ values[k − 1]·sin(kπt / duration), which is zero at both ends."""
+
+    def _shape(self, s: Float[Array, "*times"]) -> Inexact[Array, "*times"]:
+        waves = jnp.sin(jnp.pi * s[..., None] * jnp.arange(1.0, len(self.values) + 1))
+        return self._bounded(waves.astype(self.values.dtype) @ self.values)
+
+    def _knots(self) -> np.ndarray:
+        return np.ones(1)
+
+
+class Interpolated(Pulse):
+    """Straight lines through samples at increasing `times`, by default even from 0 to `duration`.
+
+    Before the first sample and after the last, it keeps their values.
+    """
+
+    # The times as fractions of the duration, so that they stretch with it.
+    fractions: tuple[float, ...] = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        values: Any,
+        duration: Any,
+        *,
+        times: Any = None,
+        carrier: Any = None,
+        bound: Any = None,
+    ):
+        super().__init__(values, duration, carrier=carrier, bound=bound)
+        if times is not None and is_traced((times, duration)):
+            raise ValueError("With `times`, neither they nor `duration` can be traced.")
+        count = len(self.values)
+        s = (
+            np.linspace(0, 1, count)
+            if times is None
+            else np.asarray(times, float) / float(duration)
+        )
+        if s.shape != (count,) or not (np.all(np.diff(s) > 0) and 0 <= s[0] and s[-1] <= 1 + 1e-12):
+            raise ValueError("`times` must increase within [0, duration], one for each value.")
+        self.fractions = tuple(s.tolist())
+
+    def _shape(self, s: Float[Array, "*times"]) -> Inexact[Array, "*times"]:
+        return jnp.interp(s, jnp.asarray(np.array(self.fractions)), self._bounded(self.values))
+
+    def _knots(self) -> np.ndarray:
+        return np.union1d(self.fractions, 1.0)

@@ -1,0 +1,157 @@
+"""Implicit derivatives, against finite differences of SciPy's solution."""
+
+import functools
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import UP, X, Z, differences, hermitian, mild, succeeded, well
+from oracle import Case
+
+import jaxnl
+
+POINT = np.array([0.2, -0.3, 0.9, 0.2, 1.3, 0.0, 0.4, 2.0, 0.3, 1.2])
+
+
+def tunable(p):
+    """Every kind of float in a problem. H has a repeated eigenvalue, and the drive a jump."""
+    drive = (lambda t, xp: p[3] * xp.cos(p[4] * t) * xp.where(t < p[9], 1.0, -0.5), hermitian(3, 2))
+    return Case(
+        np.diag([1.0, 1.0, -0.5]) + p[5] * (hermitian(3, 1) + 0.3j * hermitian(3, 4)),
+        np.array([1, 0, 0.5j]) + p[6] * np.array([0, 1, 1j]),
+        p[7],
+        (p[0] + 1j * p[1], 0.15),
+        (p[2], p[7]),
+        [drive],
+        lambda t, xp: p[8] * xp.sin(t) * xp.arange(3.0),
+        [p[9]],
+    )
+
+
+def score(states):
+    return abs(states[0, 1]) ** 2 + states[1, 2].imag
+
+
+@functools.cache
+def exact_gradient():
+    return differences(lambda p: score(tunable(p).states([p[7], 0.5])), POINT)
+
+
+def loss_with(saving=False, **choices):
+    plan = jaxnl.plan(tunable(POINT).problem(), tol=1e-9, **choices)
+
+    def loss(p):
+        ts = jnp.array([p[7], 0.5])
+        solution = jaxnl.solve(tunable(p).problem(), plan, save_at=ts if saving else None)
+        return score(solution.ys if saving else solution.evaluate(ts))
+
+    return loss
+
+
+@pytest.mark.parametrize(
+    ("transform", "choices"),
+    [
+        (jax.grad, {}),
+        (jax.jacfwd, {}),
+        (jax.grad, dict(solver=jaxnl.GMRES())),
+        (jax.grad, dict(calculus=jaxnl.EllipseContour(), solver=jaxnl.FixedPoint())),
+        (jax.grad, dict(calculus=jaxnl.Rational(), solver=jaxnl.Shooting(), saving=True)),
+        (jax.jacfwd, dict(calculus=jaxnl.Polynomial(), solver=jaxnl.Shooting())),
+    ],
+)
+def test_gradient(transform, choices):
+    with jax.numpy_rank_promotion("raise"):
+        found = jax.jit(transform(loss_with(**choices)))(POINT)
+    np.testing.assert_allclose(found, exact_gradient(), atol=1e-7)
+
+
+@pytest.mark.parametrize("solver", [jaxnl.Direct(), jaxnl.Shooting()])
+def test_second_derivative(solver):
+    def case(p):
+        return mild(2, p[0], hamiltonian=p[1] * Z + X, weights=[p[2]], times=[p[3]])
+
+    point, direction = np.array([0.4, 0.7, 0.3, 1.1]), np.array([1, -0.5, 0.7, 0.9])
+    plan = jaxnl.plan(case(point).problem(), tol=1e-10, solver=solver)
+    hessian = jax.jit(jax.hessian(lambda p: jaxnl.solve(case(p).problem(), plan).ys[-1, 0].real))
+    line = [case(point + 5e-3 * k * direction).states([2.0])[0, 0].real for k in range(-2, 3)]
+    exact = np.array([-1, 16, -30, 16, -1]) @ line / (12 * 5e-3**2)
+    assert direction @ hessian(point) @ direction == pytest.approx(exact, abs=1e-6)
+
+
+@pytest.mark.parametrize("calculus", [jaxnl.Eigen(), jaxnl.Rational()])
+def test_gradient_with_respect_to_the_mass(calculus):
+    def case(p):
+        return mild(3, mass=np.eye(3) + p[0] * hermitian(3, 7), source=lambda t, xp: t * xp.ones(3))
+
+    plan = jaxnl.plan(case([0.3]).problem(), calculus=calculus)
+    found = jax.grad(lambda p: jaxnl.solve(case(p).problem(), plan).evaluate(1.5)[0].real)
+    exact = differences(lambda p: case(p).states([1.5])[0, 0].real, [0.3])
+    np.testing.assert_allclose(jax.jit(found)(np.array([0.3])), exact, atol=1e-7)
+
+
+@pytest.mark.parametrize("build", [lambda: mild(2), lambda: well(160, weights=(), times=())])
+def test_gradient_at_zero_drive_with_a_plan_made_there(build):
+    base = build()
+
+    def case(p):
+        return replace(base, drives=[(lambda t, xp: p[0] * xp.sin(40 * t), base.drives[0][1])])
+
+    plan, index = jaxnl.plan(case([0.0]).problem()), len(base.value) // 2 - 1
+    found = jax.grad(lambda p: 1e-30 * jaxnl.solve(case(p).problem(), plan).evaluate(0.9)[index].real)
+    exact = differences(lambda p: case(p).states([0.9], 1e-12)[0, index].real, [0.0], 0.01)
+    np.testing.assert_allclose(1e30 * jax.jit(found)(np.zeros(1)), exact, atol=1e-8)
+
+
+def test_gradient_in_a_coupling_that_is_zero_across_a_wide_gap():
+    def case(p, gap=60):
+        return Case(gap * Z + p[0] * X, UP, 2.0)
+
+    plan = jaxnl.plan(case([0.0]).problem())
+
+    @jax.jit
+    @jax.grad
+    def slope(p, gap):
+        return jaxnl.solve(case(p, gap).problem(), plan, throw=False).evaluate(1.3)[1].imag
+
+    assert slope(np.zeros(1), 60.0)[0] == pytest.approx(-np.sin(60 * 1.3) / 60, abs=1e-8)
+    assert np.isnan(slope(np.zeros(1), 6000.0)).all()
+
+
+def test_an_undeclared_jump_stays_put_when_the_duration_changes():
+    def case(p):
+        drive = (lambda t, xp: xp.where(t < 0.7, 2.0, 0.0), X)
+        return Case(Z, UP, p[0], drives=[drive], corners=[0.7])
+
+    plan = jaxnl.plan(case([2.0]).problem())
+    found = jax.jit(jax.grad(lambda p: jaxnl.solve(case(p).problem(), plan).ys[-1, 0].real))
+    exact = differences(lambda p: case(p).states(p)[0, 0].real, [2.0])
+    np.testing.assert_allclose(found(np.array([2.0])), exact, atol=1e-7)
+
+
+@pytest.mark.parametrize("throw", [False, True])
+def test_a_failed_adjoint_is_never_a_number(throw):
+    # With Ψ₀ = 0 the forward solve is trivial, but the adjoint's iteration diverges.
+    plan = jaxnl.plan(mild().problem(), solver=jaxnl.FixedPoint(), panels=8, degree=16)
+
+    def loss(size):
+        case = mild(amplitude=8.0, value=size * np.ones(4))
+        solution = jaxnl.solve(case.problem(), plan, throw=throw)
+        return solution.evaluate(2.0)[0].real, solution
+
+    if throw:
+        with pytest.raises(Exception, match="derivative's solve did not converge"):
+            jax.block_until_ready(jax.jit(jax.grad(loss, has_aux=True))(0.0))
+    else:
+        slope, solution = jax.jit(jax.grad(loss, has_aux=True))(0.0)
+        assert succeeded(solution) and np.isnan(slope)
+
+
+def test_gradient_memory_does_not_grow_with_the_iterations():
+    def scratch(steps):
+        plan = jaxnl.plan(mild().problem(), solver=jaxnl.FixedPoint(steps), panels=2, degree=16)
+        slope = jax.grad(lambda a: jaxnl.solve(mild(amplitude=a).problem(), plan).ys[-1, 0].real)
+        return jax.jit(slope).lower(0.1).compile().memory_analysis().temp_size_in_bytes
+
+    assert scratch(5000) == scratch(50)

@@ -1,0 +1,96 @@
+"""Resolvent solves divided among devices and processes, and programs lowered for accelerators."""
+
+import json
+import socket
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+from cases import differences, run_python, well
+
+import jaxnl
+
+SIZES = dict(panels=4, degree=12, tol=1e-6)
+
+
+def loss_on(mesh, build=well, **choices):
+    plan = jaxnl.plan(build(90).problem(), mesh=mesh, **SIZES | choices)
+    return lambda a: jaxnl.solve(build(90, a).problem(), plan).evaluate(1.0)[45].real
+
+
+def exact():
+    def loss(p):
+        return well(90, p[0]).states([1.0], 1e-11)[0, 45].real
+
+    return loss([0.4]), differences(loss, [0.4], 0.02)[0]
+
+
+def dense(*arguments):
+    case = well(*arguments)
+    return replace(case, hamiltonian=case.hamiltonian.toarray())
+
+
+@pytest.mark.parametrize(
+    ("build", "calculus", "factors", "shifts"),
+    [(well, jaxnl.Rational(), "c128[90,{}]", 12), (dense, jaxnl.EllipseContour(), "c128[{},90,90]", 48)],
+)
+def test_four_devices_share_the_work(build, calculus, factors, shifts):
+    mesh = jax.make_mesh((2, 2), ("a", "b"))
+    losses = [loss_on(each, build, calculus=calculus, solver=jaxnl.Shooting()) for each in (None, mesh)]
+    one, four = (jax.jit(jax.value_and_grad(loss)).lower(0.4).compile() for loss in losses)
+    np.testing.assert_allclose(four(0.4), one(0.4), atol=1e-8)
+    np.testing.assert_allclose(four(0.4), exact(), atol=1e-5)
+    # Each device holds the factors of a quarter of the shifts, and never gathers the others.
+    assert factors.format(shifts) in one.as_text()
+    assert factors.format(shifts // 4) in four.as_text()
+    assert factors.format(shifts) not in four.as_text()
+    assert "all-reduce" in four.as_text() and "all-gather" not in four.as_text()
+
+
+WORKER = """
+import json, sys
+import jax
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)
+address = sys.argv[1]
+jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address)
+sys.path[:0] = json.loads(sys.argv[3])
+from test_devices import loss_on
+assert jax.device_count() == 2 and jax.local_device_count() == 1
+found = jax.jit(jax.value_and_grad(loss_on(jax.make_mesh((2,), ("hosts",)))))(0.4)
+print(json.dumps([float(x) for x in found]))
+"""
+
+
+def test_two_processes(request):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    paths = json.dumps([str(request.config.rootpath / name) for name in ("tests", "experiments")])
+    with ThreadPoolExecutor(2) as pool:
+        outputs = list(pool.map(lambda rank: run_python("-c", WORKER, address, rank, paths), (0, 1)))
+    first, second = (json.loads(output.splitlines()[-1]) for output in outputs)
+    assert first == second
+    np.testing.assert_allclose(first, exact(), atol=1e-5)
+
+
+def fourier(n, amplitude=0.4):
+    return well(n, amplitude, hamiltonian=jaxnl.kinetic_fourier(n, 16 / n))
+
+
+@pytest.mark.parametrize(
+    ("build", "calculus", "solver"),
+    [
+        (dense, jaxnl.Eigen(), jaxnl.Direct()),
+        (dense, jaxnl.Rational(), jaxnl.Shooting()),
+        (well, jaxnl.Rational(), jaxnl.Shooting()),
+        (fourier, jaxnl.Eigen(), jaxnl.GMRES()),
+    ],
+)
+def test_lowers_for_accelerators_with_no_host_callback(build, calculus, solver):
+    plan = jaxnl.plan(build(20).problem(), calculus=calculus, solver=solver, **SIZES)
+    slope = jax.grad(lambda a: jaxnl.solve(build(20, a).problem(), plan, throw=False).ys[-1, 9].real)
+    program = jax.export.export(jax.jit(slope), platforms=["cuda", "tpu"])(0.4).mlir_module()
+    assert "stablehlo.while" in program and "callback" not in program and "lapack" not in program

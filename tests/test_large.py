@@ -1,0 +1,150 @@
+"""Structured operators, resolvent factorisations and memory."""
+
+import gc
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from cases import differences, hermitian, solved, well
+from oracle import Case, relative_error
+
+import jaxnl
+from jaxnl.operators import as_operator
+from jaxnl.resolvents import Resolvents, Workspace, factor_kind, new_token, sums, superlu
+
+N = 70
+
+
+def banded(offsets, seed):
+    rng = np.random.default_rng(seed)
+    return sp.diags_array([rng.normal(size=N - abs(k)) for k in offsets], offsets=offsets).tocsr()
+
+
+@pytest.mark.parametrize(
+    ("matrix", "kind"),
+    [
+        (banded([0], 0), "diagonal"),
+        (banded([-1, 0, 1], 1), "banded"),
+        (banded([-3, 0, 2], 2), "banded"),
+        (banded([1 - N, -1, 0, 1, 2, N - 2], 3), "banded"),
+        (sp.random_array((N, N), density=0.05, rng=0), "sparse"),
+        (hermitian(N, 0), "dense"),
+    ],
+)
+def test_resolvent_sums_and_their_transposes(matrix, kind, monkeypatch):
+    monkeypatch.setattr(sums, "CHUNK_ELEMENTS", 1)  # so that 20 shifts make two chunks
+    operator, weights = as_operator(matrix, "H"), np.linspace(1, 2, N)
+    mass, a = as_operator(weights, "M"), np.arange(40).reshape(2, 20) + 9j
+    table, x = hermitian(N, 1)[:20, :6].reshape(20, 3, 2), hermitian(N, 2)[:2]
+    workspace = Workspace(new_token(), None)
+
+    @jax.jit
+    def both(x, y):
+        resolvents = Resolvents(operator, mass, jnp.array(a), -jnp.ones_like(a), workspace, 3)
+        apply = lambda x: resolvents.sum(1, None, jnp.array(table), x)  # noqa: E731
+        return apply(x), jax.linear_transpose(apply, x)(y)[0]
+
+    dense, y = sp.csr_array(matrix).toarray(), hermitian(N, 3)[:3]
+    exact = sum(t @ x @ np.linalg.inv(z * np.diag(weights) - dense).T for t, z in zip(table, a[1], strict=True))
+    forward, backward = both(x, y)
+    assert factor_kind(operator, mass) == kind
+    np.testing.assert_allclose(forward, exact, atol=1e-12)
+    assert np.sum(backward * x) == pytest.approx(np.sum(exact * y))
+
+
+@pytest.mark.parametrize("calculus", [None, jaxnl.Rational(), jaxnl.EllipseContour()])
+def test_a_fine_grid(calculus):
+    case = well(400)
+    assert case.error(solved(case, 1e-7, calculus=calculus), rtol=1e-11) < 1e-7
+
+
+def test_sparse_finite_elements_under_grad_and_vmap_and_their_factors_are_freed(monkeypatch):
+    base, order = well(120), np.random.default_rng(0).permutation(120)
+    mass = sp.diags_array([1 / 6, 2 / 3, 1 / 6], offsets=[-1, 0, 1], shape=(120, 120)).tocsr()
+
+    def case(amplitude):
+        drive = (lambda t, xp: amplitude * xp.cos(t), base.drives[0][1][order])
+        shuffled = dict(hamiltonian=base.hamiltonian[order][:, order], mass=mass[order][:, order])
+        return replace(base, value=base.value[order], drives=[drive], **shuffled)
+
+    def loss(state):
+        return (state @ base.value[order]).real
+
+    gc.collect()
+    before, factorised, factorise = superlu.stored(), [], superlu.factorise
+    plan = jaxnl.plan(case(0.4).problem(), tol=1e-7, calculus=jaxnl.Rational(), solver=jaxnl.Shooting())
+    monkeypatch.setattr(superlu, "factorise", lambda m: factorised.append(1) or factorise(m))
+    slope = jax.grad(lambda a, plan: loss(jaxnl.solve(case(a).problem(), plan).evaluate(1.0)))
+    found = jax.jit(jax.vmap(slope, (0, None)))(np.array([0.4, 0.1]), plan)
+    exact = differences(lambda p: loss(case(p[0]).states([1.0], 1e-11)[0]), [0.4], 0.02)
+    assert found[0] == pytest.approx(exact[0], abs=1e-5)
+    assert not factorised and superlu.stored() > before
+    del plan
+    gc.collect()
+    assert superlu.stored() == before
+
+
+def plane():
+    """A product of two one-dimensional problems, and the whole as a sparse matrix."""
+    x, y = well(24, weights=(), times=()), well(20, weights=(), times=())
+    profile = np.add.outer(x.drives[0][1], y.drives[0][1]).ravel()
+    matrix = sp.kronsum(y.hamiltonian, x.hamiltonian).tocsr()
+    drives = [(x.drives[0][0], profile)]
+    return x, y, Case(matrix, np.kron(x.value, y.value), 1.0, (0.3j,), (0.8,), drives)
+
+
+@pytest.mark.parametrize("form", ["kronecker", "matrix-free", "fourier"])
+def test_operators_with_no_matrix_in_value_and_gradient(form):
+    x, y, case = plane()
+    if form == "kronecker":
+        operator = jaxnl.KroneckerSum(x.hamiltonian, y.hamiltonian.toarray())
+    elif form == "matrix-free":
+        product = as_operator(case.hamiltonian, "H").apply
+        operator = lx.FunctionLinearOperator(product, jnp.zeros(480))
+    else:
+        operator = jaxnl.kinetic_fourier((24, 20), 0.7) - 2 * case.value
+        waves = [np.fft.ifft(np.fft.fft(np.eye(n)) * (2 * np.pi * np.fft.fftfreq(n, 0.7)) ** 2 / 2) for n in (20, 24)]
+        case = replace(case, hamiltonian=sp.kronsum(*waves).tocsr() - sp.diags_array(2 * case.value))
+    calculus = jaxnl.Polynomial() if form == "matrix-free" else jaxnl.Eigen()
+    plan = jaxnl.plan(replace(case, hamiltonian=operator).problem(), calculus=calculus)
+
+    def final(p):
+        problem = replace(case, hamiltonian=p[0] * operator).problem()
+        state = jaxnl.solve(problem, plan).evaluate(1.0)
+        return (state @ case.value).real, state
+
+    def exact(p):
+        return replace(case, hamiltonian=p[0] * case.hamiltonian).states([1.0], 1e-12)[0]
+
+    slope, state = jax.jit(jax.grad(final, has_aux=True))(np.ones(1))
+    assert relative_error(state, exact([1])) < 1e-8
+    assert slope == pytest.approx(differences(lambda p: (exact(p) @ case.value).real, [1]), rel=1e-6)
+
+
+def test_save_at_keeps_no_trajectory():
+    def scratch(panels, transform):
+        choices = dict(calculus=jaxnl.Rational(), solver=jaxnl.Shooting(), panels=panels, degree=12)
+        plan = jaxnl.plan(well(500, weights=(), times=()).problem(), **choices)
+
+        def loss(a):
+            return jaxnl.solve(well(500, a, weights=(), times=()).problem(), plan, save_at=[1.0]).ys[0, 9].real
+
+        return jax.jit(transform(loss)).lower(0.4).compile().memory_analysis().temp_size_in_bytes
+
+    one_state_a_panel = 100 * 500 * 16
+    assert scratch(110, lambda f: f) - scratch(10, lambda f: f) < one_state_a_panel / 2
+    assert scratch(110, jax.grad) - scratch(10, jax.grad) < 3 * one_state_a_panel
+
+
+def test_save_at_in_any_order_with_progress(capsys):
+    case, ts = well(60), [1.0, 0.0, 0.37]
+    plan = jaxnl.plan(case.problem(), solver=jaxnl.Shooting())
+    solution = jaxnl.solve(case.problem(), plan, save_at=ts, progress=True)
+    assert solution.ts.tolist() == ts and relative_error(solution.ys, case.states(ts)) < 1e-8
+    assert "pass" in capsys.readouterr().err
+    with pytest.raises(ValueError, match="save_at"):
+        solution.evaluate(0.5)
