@@ -56,7 +56,9 @@ def main() -> None:
     case, basis, inner = billiard(options.refinements)
     times = np.linspace(0, DURATION, 4)
     start = time.perf_counter()
-    solution = jaxnl.solve(case.problem(), tol=options.tol, save_at=times, progress=not options.json)
+    solution = jaxnl.solve(
+        case.problem(), tol=options.tol, save_at=times, progress=not options.json
+    )
     seconds, states = time.perf_counter() - start, np.asarray(solution.ys)
 
     picture, axes = cli.figure(len(times), width=3.4)

@@ -43,7 +43,10 @@ def propagate_with_scipy(heights: np.ndarray) -> np.ndarray:
     amplitudes = BSpline(knots, np.pad(heights, ((3, 3), (0, 0))), 3)
 
     def rate(t: float, y: np.ndarray) -> np.ndarray:
-        return -1j * ((HAMILTONIAN + np.tensordot(amplitudes(t), CONTROLS, 1)) @ y.reshape(9, 4)).ravel()
+        return (
+            -1j
+            * ((HAMILTONIAN + np.tensordot(amplitudes(t), CONTROLS, 1)) @ y.reshape(9, 4)).ravel()
+        )
 
     y = np.eye(9, dtype=complex)[:, QUBITS].ravel()
     for span in itertools.pairwise(knots[3:-3]):

@@ -26,7 +26,9 @@ def error(case: Case, **choices: Any) -> float:
 def against_degree(ax: Any, degrees: list[int]) -> dict[str, Any]:
     curves = {}
     for panels in (1, 4):
-        errors = [error(system(0.3), solver=jaxnl.GMRES(), panels=panels, degree=p) for p in degrees]
+        errors = [
+            error(system(0.3), solver=jaxnl.GMRES(), panels=panels, degree=p) for p in degrees
+        ]
         ax.semilogy(degrees, errors, "o-", label=f"{panels} panel{'s' * (panels > 1)}")
         curves[f"error_with_{panels}_panels"] = errors
     ax.set(xlabel="degree", ylabel="error")
@@ -61,7 +63,9 @@ def against_drive(ax: Any, amplitudes: list[float]) -> dict[str, Any]:
         fine = np.array([each.result == jaxnl.RESULTS.successful for each in solutions])
         (line,) = ax.loglog(np.array(amplitudes)[fine], steps[fine], "o-", label=name)
         ax.loglog(np.array(amplitudes)[~fine], steps[~fine], "x", color=line.get_color())
-        found[f"{name}_iterations"] = [int(n) if ok else None for n, ok in zip(steps, fine, strict=True)]
+        found[f"{name}_iterations"] = [
+            int(n) if ok else None for n, ok in zip(steps, fine, strict=True)
+        ]
     ax.plot([], [], "kx", label="gave up")
     ax.set(xlabel="drive amplitude", ylabel="outer iterations")
     return found

@@ -70,7 +70,9 @@ def rabi(amplitudes: np.ndarray, signal: np.ndarray) -> tuple[jaxnl.Fit, Any]:
         return p["offset"] + p["contrast"] * jaxnl.expectation(Z, solution.evaluate(PULSE_NS)).real
 
     shared, frequency, _ = guess(amplitudes, signal, [0.0])
-    result = jaxnl.fit(problem, predict, dict(shared, period=1 / frequency), signal, over=amplitudes)
+    result = jaxnl.fit(
+        problem, predict, dict(shared, period=1 / frequency), signal, over=amplitudes
+    )
     best = result.parameters
     return result, jax.vmap(lambda a: predict(jaxnl.solve(problem(best, a), result.plan), best))
 
@@ -90,7 +92,9 @@ def load(path: Path, kind: str) -> tuple[np.ndarray, np.ndarray]:
     if names and "signal" in names[0].lower() and "signal" not in names[1].lower():
         names, x, y = names[::-1], y, x
     if len(np.unique(x)) < 8 or np.ptp(y) == 0:
-        raise measurements.Unreadable("a fit needs at least 8 distinct rows and a signal that varies.")
+        raise measurements.Unreadable(
+            "a fit needs at least 8 distinct rows and a signal that varies."
+        )
     words = re.findall(r"[^\W_]+", names[0].lower()) if names and kind == "ramsey" else []
     return x * (NANOSECONDS.get(words[-1], 1) if words else 1), y
 

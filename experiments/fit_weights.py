@@ -39,7 +39,9 @@ def intensities(solution: jaxnl.Solution, p: dict[str, Any]) -> Any:
 
 def flatten(p: dict[str, Any]) -> np.ndarray:
     """In the order of `Fit.names`."""
-    return np.hstack([p["amplitude"], p["frequency"], p["time"], p["weights"].real, p["weights"].imag])
+    return np.hstack(
+        [p["amplitude"], p["frequency"], p["time"], p["weights"].real, p["weights"].imag]
+    )
 
 
 def main() -> None:

@@ -33,7 +33,9 @@ def read(path: Path) -> Table:
         ((each, _split(lines, each)) for each in ";\t|, "),
         key=lambda pair: sum(len(cells) > 1 and _numeric(cells) for _, cells in pair[1]),
     )
-    first = next((i for i, (_, cells) in enumerate(rows) if len(cells) > 1 and _numeric(cells)), None)
+    first = next(
+        (i for i, (_, cells) in enumerate(rows) if len(cells) > 1 and _numeric(cells)), None
+    )
     if first is None:
         raise Unreadable("no row holds two numbers. Save two columns as CSV.")
     # A row of two cells with a number in it is damaged data, not a title.
@@ -44,7 +46,9 @@ def read(path: Path) -> Table:
             raise Unreadable(f"line {line} must hold exactly two numbers, but holds {cells}.")
 
     mark = _decimal_mark(rows[first:], delimiter)
-    values = np.array([[_parse(cell, mark, line) for cell in cells] for line, cells in rows[first:]])
+    values = np.array(
+        [[_parse(cell, mark, line) for cell in cells] for line, cells in rows[first:]]
+    )
     header = rows[first - 1][1] if first else []
     return Table(header if len(header) == 2 else [], *values.T)
 

@@ -98,7 +98,9 @@ class Case:
             if n <= MAX_PROPAGATOR:
                 start = np.linalg.solve(self.closure, start)
             else:
-                loop = LinearOperator((n, n), functools.partial(self._loop, rtol=rtol), dtype=complex)  # pyright: ignore
+                loop = LinearOperator(
+                    (n, n), functools.partial(self._loop, rtol=rtol), dtype=complex
+                )  # pyright: ignore
                 start, failed = gmres(loop, start, rtol=100 * rtol, restart=100, maxiter=3)
                 assert not failed
         return self.evolve(start, ts, True, rtol)
@@ -112,7 +114,9 @@ class Case:
 def relative_error(states: Any, exact: np.ndarray) -> float:
     assert np.shape(states) == exact.shape
     scale = abs(exact).max()
-    gap, size = (np.linalg.norm(x / scale, axis=-1).max() for x in (np.asarray(states) - exact, exact))
+    gap, size = (
+        np.linalg.norm(x / scale, axis=-1).max() for x in (np.asarray(states) - exact, exact)
+    )
     return float(gap / size)
 
 

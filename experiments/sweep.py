@@ -68,7 +68,9 @@ def random_case(seed: int, sizes: tuple[int, ...] = SIZES) -> tuple[Case, float]
 
     corners = [corner for _, each in shapes for corner in each]
     forcing = source if rng.random() < 0.2 else None
-    case = Case(hamiltonian / duration, value, duration, weights, times, drives, forcing, (), corners)
+    case = Case(
+        hamiltonian / duration, value, duration, weights, times, drives, forcing, (), corners
+    )
     return case, _log_uniform(rng, 1e-10, 1e-3)
 
 
@@ -82,7 +84,9 @@ def run(seed: int, sizes: tuple[int, ...] = SIZES, **methods: Any) -> Outcome:
             solution = jaxnl.solve(problem, tol=tol)
     except jaxnl.SolveError:
         return Outcome(seed, tol, case.condition_number, False, np.nan, np.nan)
-    return Outcome(seed, tol, case.condition_number, True, float(solution.error), case.error(solution))
+    return Outcome(
+        seed, tol, case.condition_number, True, float(solution.error), case.error(solution)
+    )
 
 
 def main() -> None:

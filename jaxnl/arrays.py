@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.core
 import jax.numpy as jnp
@@ -69,6 +70,18 @@ def own_settings(function: Callable[P, T]) -> Callable[P, T]:
 def frozen(tree: T) -> T:
     """`tree` with no derivative."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
+def computed_once(x: Array) -> Array:
+    """`x`, behind a branch that XLA cannot fuse across.
+
+    On a CPU it would otherwise work out a sine again for every element that it is broadcast to,
+    and it ignores `optimization_barrier`.
+    """
+    if not x.size:
+        return x
+    first = frozen(x)[(0,) * x.ndim]
+    return jax.lax.cond(eqxi.unvmap_any(first == first), lambda: x, lambda: x * jnp.nan)
 
 
 def matmul(a: Inexact[Array, "..."], b: Inexact[Array, "..."]) -> Inexact[Array, "..."]:

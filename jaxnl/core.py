@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .arrays import frozen, magnitude, own_settings
+from .arrays import computed_once, frozen, magnitude, own_settings
 from .assessment import misfits
 from .calculus import Panel, Scheme
 from .estimate import Estimate, estimate, verdict
@@ -39,12 +39,12 @@ def assemble(sampled: Sampled, plan: Plan, throw: bool) -> tuple[System, Float[A
     panels = Panel(
         jnp.diff(edges),
         plan.setting.grid.group,
-        tuple(signal.nodes for signal in sampled.signals),
+        tuple(computed_once(signal.nodes) for signal in sampled.signals),
         None if source is None else source / scale,
     )
     # Ψ₀ is left out, so that nothing built from the system depends on it.
     condition = eqx.tree_at(lambda c: c.value, sampled.condition, None)
-    reading = Reading(edges, plan.degree, condition.times)
+    reading = Reading.at(edges, plan.degree, condition.times)
     return System(scheme, panels, condition, reading, plan.tolerances, throw), scale
 
 
@@ -59,7 +59,7 @@ def solve_sampled(
     value, outside = scheme.enter(sampled.condition.value / scale)
     misfit = misfits(sampled, plan.degree)
     misfit = misfit._replace(source=None if misfit.source is None else misfit.source / scale)
-    reading = None if save_at is None else Reading(edges, plan.degree, save_at)
+    reading = None if save_at is None else Reading.at(edges, plan.degree, save_at)
     run = plan.solver.run(system, Request(value, misfit, reading, progress))
 
     found = estimate(run, frozen(sampled), plan.degree, outside, plan.probe)

@@ -39,7 +39,7 @@ class Interpolant(eqx.Module):
     @own_settings
     def at(self, times: Float[Array, "*batch"]) -> Complex[Array, "*batch n"]:
         def read(t: Float[Array, ""]) -> Array:
-            return Reading(self.edges, self.degree, t[None]).of_all(self.rates, self.states)[0]
+            return Reading.at(self.edges, self.degree, t[None]).of_all(self.rates, self.states)[0]
 
         batch = max(1, (1 << 22) // self.states[0].size)
         flat = times.ravel()

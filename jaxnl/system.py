@@ -4,6 +4,7 @@ The unknowns are ψ(0) and the values Φ at the nodes of every panel. C is `pote
 Duhamel integral; S is the free evolution from panel to panel, closed by the condition.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -26,21 +27,31 @@ class Reading(eqx.Module):
     weights: Float[Array, "times nodes"]
     elapsed: Float[Array, "times"]  # since the panel's start
 
-    def __init__(self, edges: Float[Array, "edges"], degree: int, times: Float[Array, "times"]):
-        self.panel, position = locate(edges, times)
-        self.weights = lagrange(degree, position)
-        self.elapsed = frozen(jnp.diff(edges))[self.panel] * position
+    @staticmethod
+    def at(edges: Float[Array, "edges"], degree: int, times: Float[Array, "times"]) -> "Reading":
+        panel, position = locate(edges, times)
+        return Reading(panel, lagrange(degree, position), frozen(jnp.diff(edges))[panel] * position)
 
     def of_all(self, rates: Inexact[Array, "_"], states: Trajectory) -> Complex[Array, "times n"]:
         return turn(rates, self.elapsed) * (self.weights[..., None] * states[self.panel]).sum(1)
 
-    def of_one(
-        self, rates: Inexact[Array, "_"], index: Any, states: Nodal
-    ) -> Complex[Array, "_ n"]:
-        """The states at those times that lie in panel `index`, and zero for the others."""
+    def add_to(
+        self,
+        total: Array,
+        rates: Inexact[Array, "_"],
+        index: Any,
+        states: Callable[[], Nodal],
+        weights: Complex[Array, "times"] | None = None,
+    ) -> Array:
+        """Add the states at those times that lie in panel `index`, or their weighted sum."""
         here = self.panel == index
-        phases = turn(rates, jnp.where(here, self.elapsed, 0))
-        return phases * matmul(here[:, None] * self.weights, states)
+
+        def add() -> Array:
+            phases = turn(rates, jnp.where(here, self.elapsed, 0))
+            found = phases * matmul(here[:, None] * self.weights, states())
+            return total + (found if weights is None else weights @ found)
+
+        return jax.lax.cond(here.any(), add, lambda: total)
 
 
 class Tolerances(eqx.Module):

@@ -23,14 +23,19 @@ def test_pulse_shapes():
         (pulses.PiecewiseConstant(VALUES, 2), VALUES[(2 * TS).astype(int)]),
         (pulses.BSpline(VALUES, 2, degree=2), spline(TS)),
         (pulses.FourierSeries(VALUES, 2), np.sin(np.outer(TS, [1, 2, 3, 4]) * np.pi / 2) @ VALUES),
-        (pulses.Interpolated(VALUES, 2, times=[0, 0.2, 1, 1.5]), np.interp(TS, [0, 0.2, 1, 1.5], VALUES)),
+        (
+            pulses.Interpolated(VALUES, 2, times=[0, 0.2, 1, 1.5]),
+            np.interp(TS, [0, 0.2, 1, 1.5], VALUES),
+        ),
     ]
     for pulse, values in expected:
         np.testing.assert_allclose(pulse(TS), values, atol=1e-13)
         assert pulse(2.1) == 0
 
 
-@pytest.mark.parametrize("shape", [pulses.PiecewiseConstant, pulses.BSpline, pulses.FourierSeries, pulses.Interpolated])
+@pytest.mark.parametrize(
+    "shape", [pulses.PiecewiseConstant, pulses.BSpline, pulses.FourierSeries, pulses.Interpolated]
+)
 def test_carrier_and_bound(shape):
     plain = shape(VALUES * (1 + 2j), 2)
     carried = shape(VALUES * (1 + 2j), 2, carrier=7)
@@ -73,7 +78,10 @@ def test_lbfgs_from_zero_drive_outgrows_its_plan():
     result = jaxnl.optimize(flipping, loss, start, target=1e-13, progress=False, plan=first)
     assert result.reason == "target" and result.plan is not first
     assert result.parameters.values[0] * 2 / np.pi == pytest.approx(1.2, abs=1e-6)
-    assert result.history[0] == pytest.approx(2 - 2 * np.cos(1.2)) and result.loss == result.history.min()
+    assert (
+        result.history[0] == pytest.approx(2 - 2 * np.cos(1.2))
+        and result.loss == result.history.min()
+    )
 
 
 def loop(weight):
@@ -125,7 +133,12 @@ DATA = np.exp(-0.5 * TS) * np.cos(4 * TS) + 0.02 * np.random.default_rng(0).norm
 def test_fit_agrees_with_a_closed_form(sigma):
     result = jaxnl.fit(decaying, real_part, dict(energy=3.7, rate=0.2), DATA, sigma=sigma)
     values, covariance = curve_fit(
-        lambda t, energy, rate: np.exp(-rate * t) * np.cos(energy * t), TS, DATA, [4, 0.5], sigma, sigma is not None
+        lambda t, energy, rate: np.exp(-rate * t) * np.cos(energy * t),
+        TS,
+        DATA,
+        [4, 0.5],
+        sigma,
+        sigma is not None,
     )
     np.testing.assert_allclose(list(result.parameters.values()), values, rtol=1e-5)
     np.testing.assert_allclose(result.covariance, covariance, rtol=1e-3)

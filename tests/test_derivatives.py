@@ -99,7 +99,9 @@ def test_gradient_at_zero_drive_with_a_plan_made_there(build):
         return replace(base, drives=[(lambda t, xp: p[0] * xp.sin(40 * t), base.drives[0][1])])
 
     plan, index = jaxnl.plan(case([0.0]).problem()), len(base.value) // 2 - 1
-    found = jax.grad(lambda p: 1e-30 * jaxnl.solve(case(p).problem(), plan).evaluate(0.9)[index].real)
+    found = jax.grad(
+        lambda p: 1e-30 * jaxnl.solve(case(p).problem(), plan).evaluate(0.9)[index].real
+    )
     exact = differences(lambda p: case(p).states([0.9], 1e-12)[0, index].real, [0.0], 0.01)
     np.testing.assert_allclose(1e30 * jax.jit(found)(np.zeros(1)), exact, atol=1e-8)
 

@@ -34,11 +34,16 @@ def dense(*arguments):
 
 @pytest.mark.parametrize(
     ("build", "calculus", "factors", "shifts"),
-    [(well, jaxnl.Rational(), "c128[90,{}]", 12), (dense, jaxnl.EllipseContour(), "c128[{},90,90]", 48)],
+    [
+        (well, jaxnl.Rational(), "c128[90,{}]", 12),
+        (dense, jaxnl.EllipseContour(), "c128[{},90,90]", 48),
+    ],
 )
 def test_four_devices_share_the_work(build, calculus, factors, shifts):
     mesh = jax.make_mesh((2, 2), ("a", "b"))
-    losses = [loss_on(each, build, calculus=calculus, solver=jaxnl.Shooting()) for each in (None, mesh)]
+    losses = [
+        loss_on(each, build, calculus=calculus, solver=jaxnl.Shooting()) for each in (None, mesh)
+    ]
     one, four = (jax.jit(jax.value_and_grad(loss)).lower(0.4).compile() for loss in losses)
     np.testing.assert_allclose(four(0.4), one(0.4), atol=1e-8)
     np.testing.assert_allclose(four(0.4), exact(), atol=1e-5)
@@ -70,7 +75,9 @@ def test_two_processes(request):
         address = f"127.0.0.1:{free.getsockname()[1]}"
     paths = json.dumps([str(request.config.rootpath / name) for name in ("tests", "experiments")])
     with ThreadPoolExecutor(2) as pool:
-        outputs = list(pool.map(lambda rank: run_python("-c", WORKER, address, rank, paths), (0, 1)))
+        outputs = list(
+            pool.map(lambda rank: run_python("-c", WORKER, address, rank, paths), (0, 1))
+        )
     first, second = (json.loads(output.splitlines()[-1]) for output in outputs)
     assert first == second
     np.testing.assert_allclose(first, exact(), atol=1e-5)
@@ -91,6 +98,8 @@ def fourier(n, amplitude=0.4):
 )
 def test_lowers_for_accelerators_with_no_host_callback(build, calculus, solver):
     plan = jaxnl.plan(build(20).problem(), calculus=calculus, solver=solver, **SIZES)
-    slope = jax.grad(lambda a: jaxnl.solve(build(20, a).problem(), plan, throw=False).ys[-1, 9].real)
+    slope = jax.grad(
+        lambda a: jaxnl.solve(build(20, a).problem(), plan, throw=False).ys[-1, 9].real
+    )
     program = jax.export.export(jax.jit(slope), platforms=["cuda", "tpu"])(0.4).mlir_module()
     assert "stablehlo.while" in program and "callback" not in program and "lapack" not in program

@@ -11,7 +11,9 @@ import pytest
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
     def run(name, *arguments):
-        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments), "--json", f"--output={tmp_path}"])
+        monkeypatch.setattr(
+            sys, "argv", [name, *map(str, arguments), "--json", f"--output={tmp_path}"]
+        )
         importlib.import_module(name).main()
         assert all(json.loads(path.read_text())["version"] == 1 for path in tmp_path.glob("*.json"))
         assert any(tmp_path.glob("*.png"))
@@ -75,4 +77,6 @@ def test_fit_ramsey_from_a_spreadsheet_in_microseconds(run, tmp_path):
 
 def test_fit_rabi_on_simulated_data(run):
     figures = run("fit_qubit", "rabi")
-    assert figures["simulated"] and abs(figures["period"] - 0.25) < 4 * figures["period_error"] < 0.005
+    assert (
+        figures["simulated"] and abs(figures["period"] - 0.25) < 4 * figures["period_error"] < 0.005
+    )

@@ -20,7 +20,10 @@ FORMS = {
     "array": np.array,
     "list": np.ndarray.tolist,
     "jax": jnp.array,
-    **{name: getattr(sp, f"{name}_array") for name in ("csr", "csc", "coo", "dia", "lil", "dok", "bsr")},
+    **{
+        name: getattr(sp, f"{name}_array")
+        for name in ("csr", "csc", "coo", "dia", "lil", "dok", "bsr")
+    },
     "csr_matrix": sp.csr_matrix,
     "BCOO": lambda m: jsparse.BCOO.fromdense(m, nse=12),
     "BCSR": jsparse.BCSR.fromdense,
@@ -29,7 +32,9 @@ FORMS = {
     "Qobj": qutip.Qobj,
     "sparse Qobj": lambda m: qutip.Qobj(m).to("csr"),
     "lineax matrix": lambda m: lx.MatrixLinearOperator(jnp.array(m, float)),
-    "lineax bands": lambda m: lx.TridiagonalLinearOperator(*(jnp.diag(m * 1.0, k) for k in (0, -1, 1))),
+    "lineax bands": lambda m: lx.TridiagonalLinearOperator(
+        *(jnp.diag(m * 1.0, k) for k in (0, -1, 1))
+    ),
     "lineax function": lambda m: lx.FunctionLinearOperator(lambda x: m @ x, jnp.zeros(4)),
 }
 
@@ -47,7 +52,9 @@ def test_traced_sparse_input():
     np.testing.assert_allclose(product, MATRIX @ x)
 
 
-@pytest.mark.parametrize("state", [[0, 1], [[0], [1]], jnp.array([0.0, 1]), qutip.basis(2, 1), sp.csr_array([[0], [1]])])
+@pytest.mark.parametrize(
+    "state", [[0, 1], [[0], [1]], jnp.array([0.0, 1]), qutip.basis(2, 1), sp.csr_array([[0], [1]])]
+)
 def test_state_forms(state):
     np.testing.assert_array_equal(jaxnl.Condition(state).value, [0, 1])
 
@@ -56,7 +63,9 @@ def test_structure_is_recognised_and_kept():
     line = sp.diags_array([1.0, 2, 3], offsets=[-1, 0, 1], shape=(99, 99))
     ring = line + sp.coo_array(([4.0], ([0], [98])), shape=(99, 99))
     order = np.random.default_rng(0).permutation(99)
-    found = [as_operator(m, "H") for m in (sp.eye_array(99), line, ring, line.tocsr()[order][:, order])]
+    found = [
+        as_operator(m, "H") for m in (sp.eye_array(99), line, ring, line.tocsr()[order][:, order])
+    ]
     assert list(map(type, found)) == [Diagonal, Banded, Banded, Sparse]
     assert found[2].periodic and not (found[1] + np.ones(99)).periodic
     np.testing.assert_allclose((np.ones(99) - found[2] / 2).matrix(), np.eye(99) - ring / 2)
@@ -75,7 +84,9 @@ def test_kinetic_energies(periodic):
 
 
 def problem(**changes):
-    return jaxnl.Problem(**dict(hamiltonian=Z, condition=jaxnl.Condition(UP), duration=1.0) | changes)
+    return jaxnl.Problem(
+        **dict(hamiltonian=Z, condition=jaxnl.Condition(UP), duration=1.0) | changes
+    )
 
 
 def driven(coefficient):
@@ -111,8 +122,14 @@ def driven(coefficient):
         (lambda: jaxnl.solve(mild().problem(), jaxnl.plan(problem())), "size 2"),
         (lambda: jax.grad(lambda a: driven(lambda t: a * t).error)(1.0), r"plan = jaxnl\.plan"),
         (lambda: jaxnl.plan(problem(), solver=jaxnl.GMRES), "instance"),
-        (lambda: jaxnl.plan(problem(), calculus=jaxnl.Rational(), solver=jaxnl.GMRES()), "Shooting"),
-        (lambda: jaxnl.plan(problem(), calculus=jaxnl.EllipseContour(), solver=jaxnl.Direct()), "Pair"),
+        (
+            lambda: jaxnl.plan(problem(), calculus=jaxnl.Rational(), solver=jaxnl.GMRES()),
+            "Shooting",
+        ),
+        (
+            lambda: jaxnl.plan(problem(), calculus=jaxnl.EllipseContour(), solver=jaxnl.Direct()),
+            "Pair",
+        ),
     ],
 )
 def test_bad_input_is_told_the_cause(action, message):

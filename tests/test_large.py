@@ -49,7 +49,10 @@ def test_resolvent_sums_and_their_transposes(matrix, kind, monkeypatch):
         return apply(x), jax.linear_transpose(apply, x)(y)[0]
 
     dense, y = sp.csr_array(matrix).toarray(), hermitian(N, 3)[:3]
-    exact = sum(t @ x @ np.linalg.inv(z * np.diag(weights) - dense).T for t, z in zip(table, a[1], strict=True))
+    exact = sum(
+        t @ x @ np.linalg.inv(z * np.diag(weights) - dense).T
+        for t, z in zip(table, a[1], strict=True)
+    )
     forward, backward = both(x, y)
     assert factor_kind(operator, mass) == kind
     np.testing.assert_allclose(forward, exact, atol=1e-12)
@@ -76,7 +79,9 @@ def test_sparse_finite_elements_under_grad_and_vmap_and_their_factors_are_freed(
 
     gc.collect()
     before, factorised, factorise = superlu.stored(), [], superlu.factorise
-    plan = jaxnl.plan(case(0.4).problem(), tol=1e-7, calculus=jaxnl.Rational(), solver=jaxnl.Shooting())
+    plan = jaxnl.plan(
+        case(0.4).problem(), tol=1e-7, calculus=jaxnl.Rational(), solver=jaxnl.Shooting()
+    )
     monkeypatch.setattr(superlu, "factorise", lambda m: factorised.append(1) or factorise(m))
     slope = jax.grad(lambda a, plan: loss(jaxnl.solve(case(a).problem(), plan).evaluate(1.0)))
     found = jax.jit(jax.vmap(slope, (0, None)))(np.array([0.4, 0.1]), plan)
@@ -107,8 +112,13 @@ def test_operators_with_no_matrix_in_value_and_gradient(form):
         operator = lx.FunctionLinearOperator(product, jnp.zeros(480))
     else:
         operator = jaxnl.kinetic_fourier((24, 20), 0.7) - 2 * case.value
-        waves = [np.fft.ifft(np.fft.fft(np.eye(n)) * (2 * np.pi * np.fft.fftfreq(n, 0.7)) ** 2 / 2) for n in (20, 24)]
-        case = replace(case, hamiltonian=sp.kronsum(*waves).tocsr() - sp.diags_array(2 * case.value))
+        waves = [
+            np.fft.ifft(np.fft.fft(np.eye(n)) * (2 * np.pi * np.fft.fftfreq(n, 0.7)) ** 2 / 2)
+            for n in (20, 24)
+        ]
+        case = replace(
+            case, hamiltonian=sp.kronsum(*waves).tocsr() - sp.diags_array(2 * case.value)
+        )
     calculus = jaxnl.Polynomial() if form == "matrix-free" else jaxnl.Eigen()
     plan = jaxnl.plan(replace(case, hamiltonian=operator).problem(), calculus=calculus)
 
@@ -122,7 +132,9 @@ def test_operators_with_no_matrix_in_value_and_gradient(form):
 
     slope, state = jax.jit(jax.grad(final, has_aux=True))(np.ones(1))
     assert relative_error(state, exact([1])) < 1e-8
-    assert slope == pytest.approx(differences(lambda p: (exact(p) @ case.value).real, [1]), rel=1e-6)
+    assert slope == pytest.approx(
+        differences(lambda p: (exact(p) @ case.value).real, [1]), rel=1e-6
+    )
 
 
 def test_save_at_keeps_no_trajectory():
@@ -131,7 +143,11 @@ def test_save_at_keeps_no_trajectory():
         plan = jaxnl.plan(well(500, weights=(), times=()).problem(), **choices)
 
         def loss(a):
-            return jaxnl.solve(well(500, a, weights=(), times=()).problem(), plan, save_at=[1.0]).ys[0, 9].real
+            return (
+                jaxnl.solve(well(500, a, weights=(), times=()).problem(), plan, save_at=[1.0])
+                .ys[0, 9]
+                .real
+            )
 
         return jax.jit(transform(loss)).lower(0.4).compile().memory_analysis().temp_size_in_bytes
 

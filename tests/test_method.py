@@ -47,7 +47,9 @@ def test_duhamel_table_on_both_sides_of_its_switch(shift):
 def test_sherman_morrison_against_a_dense_inverse(calculus, accuracy):
     case, degree, n = mild(3, drives=()), 20, 3
     problem, h = case.problem(), case.hamiltonian
-    plan = jaxnl.plan(problem, calculus=calculus, solver=jaxnl.FixedPoint(), panels=1, degree=degree)
+    plan = jaxnl.plan(
+        problem, calculus=calculus, solver=jaxnl.FixedPoint(), panels=1, degree=degree
+    )
     ts = case.duration * collocation(degree).nodes
 
     # The paper's S, block by block, and a right-hand side from the forcing g(t) = cos(t)·w.
@@ -82,7 +84,9 @@ def errors(case, plans):
 
 def test_error_falls_geometrically_with_degree():
     case = mild()
-    found = errors(case, [jaxnl.plan(case.problem(), tol=1e-13, panels=1, degree=p) for p in (6, 12, 18)])
+    found = errors(
+        case, [jaxnl.plan(case.problem(), tol=1e-13, panels=1, degree=p) for p in (6, 12, 18)]
+    )
     assert found[0] > 1e-4 and found[1] < found[0] / 100 and found[2] < found[1] / 1000
 
 
@@ -168,7 +172,9 @@ def test_rabi_flopping_with_a_nonlocal_condition():
 
 
 def test_periodic_steady_state_of_a_damped_mode():
-    case = Case([2 - 0.1j], [0], 2 * np.pi, [-1], [2 * np.pi], source=lambda t, xp: xp.exp(-3j * t)[None])
+    case = Case(
+        [2 - 0.1j], [0], 2 * np.pi, [-1], [2 * np.pi], source=lambda t, xp: xp.exp(-3j * t)[None]
+    )
     ts = np.linspace(0, 2 * np.pi, 9)
     exact = np.exp(-3j * ts)[:, None] / (1 + 0.1j)
     assert relative_error(jaxnl.solve(case.problem()).evaluate(ts), exact) < 1e-8

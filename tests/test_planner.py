@@ -68,7 +68,10 @@ def test_a_potential_given_as_a_function(matrix):
     case = mild(drives=[(lambda t, xp: xp.where(t < 0.6, t, -1.0), operator)], corners=[0.6])
     problem = case.problem()
     problem = jaxnl.Problem(
-        case.hamiltonian, problem.condition, 2.0, potential=lambda t: jnp.where(t < 0.6, t, -1.0) * operator
+        case.hamiltonian,
+        problem.condition,
+        2.0,
+        potential=lambda t: jnp.where(t < 0.6, t, -1.0) * operator,
     )
     assert case.error(jaxnl.solve(problem)) < 1e-8
 
@@ -76,7 +79,9 @@ def test_a_potential_given_as_a_function(matrix):
 @pytest.mark.parametrize("seed", range(8))
 def test_a_slice_of_the_random_sweep(seed):
     outcome = sweep.run(seed, sizes=(3,))
-    assert outcome.error < 10 * outcome.tol if outcome.successful else outcome.condition_number > 1e4
+    assert (
+        outcome.error < 10 * outcome.tol if outcome.successful else outcome.condition_number > 1e4
+    )
 
 
 @pytest.mark.parametrize("value", [[1, 1], [1, 0], [0, 0]])
@@ -89,7 +94,9 @@ def test_a_singular_condition_is_refused_even_if_consistent(value):
 
 def test_a_large_singular_condition_is_refused():
     energies = np.linspace(0, np.pi, 500)
-    problem = Case(energies, np.exp(-20 * energies**2) * (energies < 3), 1.0, [1.0], [1.0]).problem()
+    problem = Case(
+        energies, np.exp(-20 * energies**2) * (energies < 3), 1.0, [1.0], [1.0]
+    ).problem()
     with pytest.raises(jaxnl.SolveError, match=r"singular.*energy 3\.14159"):
         jaxnl.solve(problem)
 

@@ -13,10 +13,11 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from ..arrays import frozen, matmul, real_dtype
+from ..arrays import complex_dtype, computed_once, frozen, matmul, real_dtype
 from ..grid import Grid, collocation
 from ..operators import Basis, Operator
 from ..problem import Condition
@@ -101,8 +102,10 @@ class Scheme(eqx.Module):
     def load(self, panel: Panel) -> Panel:
         nodes = collocation(self.degree).nodes.astype(real_dtype())
         phases = self.turn(frozen(panel.length) * nodes)
-        unphases = 1 / phases if jnp.iscomplexobj(self.rates) else phases.conj()
-        return replace(panel, phases=phases, unphases=unphases)
+        return replace(panel, phases=phases, unphases=self.reciprocal(phases))
+
+    def reciprocal(self, phases: Complex[Array, "*any"]) -> Complex[Array, "*any"]:
+        return 1 / phases if jnp.iscomplexobj(self.rates) else phases.conj()
 
     def leave(self, panel: Any, states: Nodal) -> State:
         """The state with which the next panel starts."""
@@ -126,6 +129,12 @@ class Scheme(eqx.Module):
     @abc.abstractmethod
     def potential(self, panel: Panel, states: Nodal) -> Nodal:
         """τ times the part of H + v that `free` and `forced` leave to the iteration."""
+
+    def potential_matrix(self, panel: Panel, modes: int) -> Complex[Array, "nodes modes modes"]:
+        """Row j at each node is the `potential` of basis state j."""
+        identity = jnp.eye(modes, dtype=complex_dtype())
+        rows = jnp.broadcast_to(identity, (self.degree + 1, modes, modes))
+        return jax.vmap(lambda states: self.potential(panel, states), 1, 1)(rows)
 
     @abc.abstractmethod
     def generator(self, panel: Panel, states: Nodal) -> Nodal:
@@ -157,7 +166,7 @@ class Scheme(eqx.Module):
 def turn(
     rates: Inexact[Array, "#modes"], elapsed: Float[Array, "*batch"]
 ) -> Complex[Array, "*batch #modes"]:
-    return jnp.exp(-1j * (elapsed[..., None] * rates))
+    return computed_once(jnp.exp(-1j * (elapsed[..., None] * rates)))
 
 
 class Setting(eqx.Module):

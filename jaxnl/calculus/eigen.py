@@ -24,8 +24,12 @@ from .base import Calculus, Nodal, Panel, Scheme, Setting, State, Term, apply_te
 
 # Up to this size a dense product beats every structured one.
 SMALL = 48
+# From this size a CPU takes one node at a time, since a whole panel would not fit its cache.
+CACHED = 4096
 # A change of H is taken to couple the occupied modes to this many more, above and below.
-NEIGHBOURS = 31
+NEIGHBOURS = 12
+# Up to this size, it is taken to couple them to all.
+ALL_COUPLED = 128
 
 
 class Eigen(Calculus):
@@ -73,7 +77,9 @@ class Eigen(Calculus):
             modal=modal,
             outer=outer,
             remainder=remainder,
-            transitions=_band(*frozen((energies, value))) if remainder else 0 * setting.shift,
+            transitions=_band(*frozen((energies, value)), sampled.hamiltonian.size)
+            if remainder
+            else 0 * setting.shift,
             whole=whole,
             hermitian=hermitian,
             weighted=sampled.mass is not None,
@@ -118,8 +124,10 @@ def _eigenbasis(sampled: Sampled, fit: EigenFit) -> tuple[MatrixBasis, MatrixBas
     return MatrixBasis(inverses[0], right), MatrixBasis(inverses[1], right)
 
 
-def _band(energies: Inexact[Array, "modes"], value: State) -> Float[Array, ""]:
+def _band(energies: Inexact[Array, "modes"], value: State, size: int) -> Float[Array, ""]:
     """The range of the occupied energies, with `NEIGHBOURS` more modes on either side."""
+    if size <= ALL_COUPLED:
+        return jnp.ptp(energies.real)
     order = jnp.argsort(energies.real)
     occupied = (abs(value) >= 1e-3 * abs(value).max())[order] & (abs(value).max() > 0)
     low, high = occupied.argmax(), jnp.max(occupied * jnp.arange(len(order)))
@@ -188,7 +196,27 @@ class ModalScheme(Scheme):
         return panel.unphases * (total + apply_terms(modal, panel, turned) if modal else total)
 
     def potential(self, panel: Panel, states: Nodal) -> Nodal:
-        return panel.length * (self._act(panel, states, self.iterated) - self.shift * states)
+        def whole(panel: Panel, states: Nodal) -> Nodal:
+            return panel.length * (self._act(panel, states, self.iterated) - self.shift * states)
+
+        def one(node: tuple) -> State:
+            samples, phases, unphases, state = jax.tree.map(lambda x: x[None], node)
+            return whole(replace(panel, samples=samples, phases=phases, unphases=unphases), state)[
+                0
+            ]
+
+        if len(states) == 1 or states.shape[1] < CACHED or jax.default_backend() != "cpu":
+            return whole(panel, states)
+        return jax.lax.map(one, (panel.samples, panel.phases, panel.unphases, states))
+
+    def potential_matrix(self, panel: Any, modes: int) -> Complex[Array, "nodes modes modes"]:
+        if self.outer or any(term.operator is None for term in self.modal):
+            return super().potential_matrix(panel, modes)
+        total = -self.shift * jnp.eye(modes)
+        for term in self.iterated:
+            factor = 1 if term.signal is None else panel.samples[term.signal][:, None, None]
+            total += factor * term.operator.matrix().T  # pyright: ignore[reportOptionalMemberAccess]
+        return (panel.length * panel.phases)[:, :, None] * panel.unphases[:, None] * total
 
     def generator(self, panel: Panel, states: Nodal) -> Nodal:
         acted = self._act(panel, states, self.modal + self._rest)

@@ -1,6 +1,7 @@
 """Changes of basis, applied to the last axis of an array of states."""
 
 import abc
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -84,3 +85,13 @@ def along_axis(
     axis -= len(shape)
     grid = jnp.moveaxis(x.reshape(*x.shape[:-1], *shape), axis, -1)
     return jnp.moveaxis(function(grid), -1, axis).reshape(x.shape)
+
+
+def matrix_along_axis(
+    matrix: Inexact[Array, "k k"], x: States, shape: tuple[int, ...], axis: int
+) -> States:
+    """As `along_axis` for a matrix, but with no transposed copy of `x`."""
+    if axis == len(shape) - 1:
+        return matmul(x.reshape(-1, shape[axis]), matrix.T).reshape(x.shape)
+    blocks = x.reshape(-1, shape[axis], math.prod(shape[axis + 1 :]))
+    return matmul(jnp.broadcast_to(matrix, (len(blocks), *matrix.shape)), blocks).reshape(x.shape)

@@ -11,11 +11,14 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from ..arrays import as_inexact, namespace
+from ..arrays import as_inexact, namespace, real_dtype
 from .base import Diagonalised, Entries, Operator
-from .bases import FourierBasis, ProductBasis, States, along_axis
+from .bases import FourierBasis, ProductBasis, States, along_axis, matrix_along_axis
 from .dense import Dense, Diagonal
 from .sparse import concatenate
+
+# Tiny factors, such as spins, are merged up to this size: each one costs a pass over the state.
+MERGED_SIZE = 16
 
 
 class Fourier(Operator):
@@ -63,7 +66,15 @@ class KroneckerSum(Operator):
 
         if not factors:
             raise ValueError("A KroneckerSum needs at least one factor.")
-        self.factors = tuple(as_operator(factor, "A KroneckerSum's factor") for factor in factors)
+        merged = []
+        for factor in (as_operator(each, "A KroneckerSum's factor") for each in factors):
+            pair = (*merged[-1:], factor)
+            small = len(pair) == 2 and pair[0].size * factor.size <= MERGED_SIZE
+            if small and all(isinstance(each, Dense) for each in pair):
+                merged[-1] = _merge(*pair)
+            else:
+                merged.append(factor)
+        self.factors = tuple(merged)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -74,7 +85,12 @@ class KroneckerSum(Operator):
         return math.prod(self.shape)
 
     def apply(self, x: States) -> States:
-        terms = [along_axis(f.apply, x, self.shape, axis) for axis, f in enumerate(self.factors)]
+        terms = [
+            matrix_along_axis(f.values, x, self.shape, axis)
+            if isinstance(f, Dense)
+            else along_axis(f.apply, x, self.shape, axis)
+            for axis, f in enumerate(self.factors)
+        ]
         return sum(terms[1:], terms[0])
 
     def scaled(self, factor: Inexact[Array, ""]) -> Operator:
@@ -106,6 +122,14 @@ class KroneckerSum(Operator):
 
     def enclosure(self) -> Float[Array, "2 2"]:
         return jnp.stack([factor.enclosure() for factor in self.factors]).sum(0)
+
+
+def _merge(a: Any, b: Any) -> Dense:
+    xp, dtype = namespace(a, b), real_dtype()
+    return Dense(
+        xp.kron(a.values, xp.eye(b.size, dtype=dtype))
+        + xp.kron(xp.eye(a.size, dtype=dtype), b.values)
+    )
 
 
 def _outer_sum(vectors: list[Inexact[Array, "_"]]) -> Inexact[Array, "n"]:

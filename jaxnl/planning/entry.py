@@ -21,7 +21,7 @@ from ..solvers.base import require_positive
 from .diagnosis import Diagnosis, diagnosis
 from .limits import DEFAULT_MEMORY, too_much_memory
 from .methods import Wishes
-from .refinement import Trial
+from .draft import Trial
 from .search import search
 from .spectra import EXACT
 

@@ -20,6 +20,7 @@ MAX_DEGREE = 256
 MAX_RATIONAL_DEGREE = 24
 # The time that a small compiled loop spends on anything but arithmetic, in each step.
 OVERHEAD = 20e-6
+MIN_SKETCHED = 512
 STURDINESS = (FixedPoint, GMRES, Shooting, Direct)
 
 
@@ -177,6 +178,15 @@ def marches(survey: Survey, modes: int, tol: float) -> float:
     return min(modes, math.log(tol / 100) / math.log(loop) if loop < 1 else modes)
 
 
+def sketch_steps(each: Demand, degree: int, panels: int, survey: Survey, tol: float) -> int:
+    """The steps a panel for `Shooting`'s preconditioner, or 0 where it would not repay compiling."""
+    explicit = isinstance(each.calculus, Eigen | Polynomial)
+    if not explicit or each.modes < MIN_SKETCHED or marches(survey, each.modes, tol) < 7:
+        return 0
+    turned = each.strength.max() * survey.duration / panels
+    return math.ceil(max(min(turned, iteration_limit(degree)) / 0.8, degree / 8))
+
+
 def _size(each: Demand, solver: Solver, degree: int, survey: Survey, wishes: Wishes) -> Method:
     duration, anchors = survey.duration, anchors_of(survey)
     least = each.least
@@ -196,13 +206,17 @@ def _size(each: Demand, solver: Solver, degree: int, survey: Survey, wishes: Wis
     sweep = unknowns * (each.product + NANO * (8 + 0.3 * degree))
     probed = 1 if survey.loop_gain < 0.98 else 1.6
     if isinstance(solver, Direct):
-        seconds = panels * (local * each.modes * sweep + 2 * NANO * each.modes**3 + 5e-6)
+        if not isinstance(each.calculus, Rational):
+            sweep = unknowns * NANO * (8 + 0.1 * degree + 0.3 * each.modes)
+        seconds = panels * ((local + 1) * each.modes * sweep + 2 * NANO * each.modes**3 + 5e-6)
     elif isinstance(solver, Shooting):
         count = 1 + bool(survey.source) + 0.7 * marches(survey, each.modes, wishes.tol)
+        if steps := sketch_steps(each, degree, panels, survey, wishes.tol):
+            count = 3 + bool(survey.source) + 8 * count * steps / (local * degree)
         seconds = probed * count * panels * (local + 1) * (sweep + OVERHEAD)
     else:
         steps = 3 + (12 + 7 * action / max(1.2 - survey.loop_gain, 0.1) if action else 0)
-        krylov = isinstance(solver, GMRES) * NANO * unknowns * steps
+        krylov = isinstance(solver, GMRES) * 2.5 * NANO * unknowns * steps
         seconds = probed * steps * panels * (1.5 * sweep + krylov + OVERHEAD / 4)
     seconds += each.setup * (degree if isinstance(each.calculus, Rational | Contour) else 1)
     needed = memory(each, solver, degree, panels, 1, survey, wishes.trajectory)

@@ -59,10 +59,10 @@ class Density(NamedTuple):
         edges[np.concatenate([[0], np.cumsum(counts)])] = anchors
         return np.unique(edges.astype(real_dtype()))
 
-    def flattened(self) -> "Density":
-        """Constant, if that costs few more panels: then they share one factorisation."""
+    def flattened(self, factor: float) -> "Density":
+        """Constant, if that multiplies the panels by no more than `factor`."""
         lengths = np.diff(self.knots)
-        cheap = self.values.max() * lengths.sum() <= 1.7 * (self.values @ lengths)
+        cheap = self.values.max() * lengths.sum() <= factor * (self.values @ lengths)
         return Density.even(self.knots[-1], self.values.max()) if cheap else self
 
 

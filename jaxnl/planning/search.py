@@ -6,12 +6,14 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from ..calculus import Contour, Rational
 from ..problem import Problem
 from ..resolvents import Workspace
 from ..results import RESULTS, SolveError
 from ..solvers import Direct, Shooting
 from .methods import STURDINESS, Method, Wishes, candidates
-from .refinement import Context, Refinement, Trial
+from .draft import Context, Draft, Trial
+from .refinement import refine
 from .standin import stand_in
 from .subspace import Subspace
 from .survey import Survey
@@ -62,21 +64,24 @@ def search(
 def _attempt(method: Method, context: Context, survey: Survey, rehearsal: Survey | None) -> Trial:
     if context.reusable and isinstance(method.solver, Shooting):
         context = context._replace(save_at=np.asarray(survey.problem.duration)[None])
-    refinement, pilot = Refinement(method, context), rehearsal and rehearsal.problem
-    if isinstance(method.solver, Shooting) and method.seconds > EXPENSIVE and survey.loop_gain:
+    draft, pilot = Draft(method, context), rehearsal and rehearsal.problem
+    factorises = isinstance(method.demand.calculus, Rational | Contour)
+    if (
+        factorises
+        and isinstance(method.solver, Shooting)
+        and method.seconds > EXPENSIVE
+        and survey.loop_gain
+    ):
         # The same compiled program, but GMRES ends at once.
         base = pilot or survey.problem
         pilot = eqx.tree_at(lambda p: p.condition.weights, base, 0 * survey.weights)
     if pilot is None:
-        return refinement.run(survey, survey.problem, context.reusable)
-    first = refinement.run(rehearsal or survey, pilot, True)
-    if first.ended(RESULTS.successful):
-        refinement.keep(first)
-        if rehearsal is not None:  # its functions' features are what the panels must resolve
-            return refinement.run(rehearsal, survey.problem, False)
-    else:
-        refinement = Refinement(method, context)
-    return refinement.run(survey, survey.problem, False)
+        return refine(draft, survey, survey.problem, context.reusable)
+    first = refine(draft, rehearsal or survey, pilot, context.reusable)
+    if not first.ended(RESULTS.successful):
+        return refine(Draft(method, context), survey, survey.problem, False)
+    draft.density = draft.least = first.density(0.999)
+    return refine(draft, rehearsal or survey, survey.problem, False)
 
 
 def _may_help(other: Method, failed: Method, trial: Trial) -> bool:

@@ -60,6 +60,7 @@ def on_host(operator: Operator) -> Any:
     if (entries := operator.entries()) is not None:
         values, *index = map(np.asarray, entries)
         matrix = sp.csr_array((values, tuple(index)), shape=(n, n))
+        matrix.eliminate_zeros()
         return matrix.toarray() if n <= EXACT else matrix
 
     def product(which: int) -> Any:

@@ -28,6 +28,7 @@ def _worker(shift: int) -> ThreadPoolExecutor:
 
 
 def factorise(matrix: sp.csc_array) -> SuperLU:
+    matrix.eliminate_zeros()
     # Shifted Hamiltonians have a symmetric pattern and seldom need a pivot off the diagonal.
     return splu(matrix, "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
 

@@ -71,6 +71,7 @@ def fixed_point(
 class _Arnoldi(NamedTuple):
     k: Any  # the basis vector to apply next; −1 stands for the solution so far
     basis: Any
+    directions: Any  # the preconditioned basis, if there is a preconditioner
     hessenberg: Any
     null: Any  # a unit vector with null @ hessenberg = 0, whose first entry gives the residual
     initial: Any  # the true residual at the start of this cycle
@@ -80,6 +81,7 @@ class _Arnoldi(NamedTuple):
 class _Cycle(NamedTuple):
     x: Any
     basis: Any
+    directions: Any
     residual: Any
     steps: Any
     work: Any
@@ -93,11 +95,15 @@ def gmres(
     restart: int,
     max_steps: int,
     show: bool = False,
+    verify: bool = True,
+    precondition: Callable[[Vector, Float[Array, ""]], Vector] | None = None,
 ) -> tuple[Vector, Report]:
-    """Restarted GMRES that stops as soon as it can, and reports a true residual.
+    """Restarted, flexible GMRES that stops as soon as it can. To `verify` costs one more product.
 
     `operator(x, residual)` gives a product and its cost. It may be less accurate as the relative
-    residual falls. lineax's GMRES tests convergence only between restarts, and accepts zero as the
+    residual falls. `precondition(x, tol)` need not be linear.
+
+    lineax's GMRES tests convergence only between restarts, and accepts zero as the
     answer to a tiny right-hand side.
     """
     scale = norm(rhs)
@@ -121,7 +127,11 @@ def gmres(
         # The true residual is step −1 of the same loop, so that `operator` is compiled once.
         def extend(state: _Arnoldi) -> _Arnoldi:
             k, checking = state.k, state.k < 0
-            vector = jnp.where(checking, outer.x, state.basis[k])
+            vector, directions = jnp.where(checking, outer.x, state.basis[k]), None
+            if precondition is not None:
+                wanted = tol / estimate(state)
+                vector = jax.lax.cond(checking, lambda x, _: x, precondition, vector, wanted)
+                directions = state.directions.at[k].set(vector)
             w, work = operator(vector, jnp.where(checking, 1, estimate(state)))
             if show:
                 progress.report(outer.steps + k + 1, max_steps)
@@ -138,6 +148,7 @@ def gmres(
             return _Arnoldi(
                 k + 1,
                 state.basis.at[k + 1].set(ratio(w, length)),
+                directions,
                 state.hessenberg.at[k].set(column.at[k + 1].set(length)),
                 jnp.where(checking, first, null / norm(null)),
                 jnp.where(checking, length, state.initial),
@@ -146,19 +157,26 @@ def gmres(
 
         k = jnp.where(opening, jnp.int32(0), jnp.int32(-1))
         blank = jnp.zeros((m, m + 1), rhs.dtype)
-        start = _Arnoldi(k, outer.basis, blank, first, outer.residual, outer.work)
+        start = _Arnoldi(k, outer.basis, outer.directions, blank, first, outer.residual, outer.work)
         end = jax.lax.while_loop(unfinished, extend, start)
 
         def improved() -> Vector:
             used = jnp.arange(m)[:, None] < end.k
             q, r = jnp.linalg.qr(jnp.where(used, end.hessenberg, jnp.eye(m, m + 1, 1)).T)
             y = solve_triangular(r, end.initial * q[0].conj())
-            return jax.lax.fori_loop(0, end.k, lambda i, x: x + y[i] * end.basis[i], outer.x)
+            vectors = end.basis if precondition is None else end.directions
+            return jax.lax.fori_loop(0, end.k, lambda i, x: x + y[i] * vectors[i], outer.x)
 
         x = jax.lax.cond(end.k > 0, improved, lambda: outer.x)
-        return _Cycle(x, end.basis, end.initial, outer.steps + end.k, end.work, end.k == 0)
+        steps = outer.steps + end.k
+        trusted = (not verify) & ~((estimate(end) > tol) & (steps < max_steps))
+        residual = jnp.where(trusted, estimate(end), end.initial)
+        finished = trusted | (end.k == 0)
+        return _Cycle(x, end.basis, end.directions, residual, steps, end.work, finished)
 
     basis, zero = jnp.zeros((m + 1, len(b)), b.dtype).at[0].set(b), jnp.int32(0)
-    start = _Cycle(jnp.zeros_like(b), basis, norm(b), zero, zero, jnp.bool_(False))
+    start = _Cycle(
+        jnp.zeros_like(b), basis, precondition and basis, norm(b), zero, zero, jnp.bool_(False)
+    )
     end = jax.lax.while_loop(lambda state: ~state.finished, cycle, start)
     return scale * end.x, Report(end.residual, end.steps, end.work, ~jnp.isfinite(end.residual))

@@ -17,6 +17,10 @@ from .base import PROBE_TOLERANCE, Request, Run, Solver, probe_noise, require_po
 from .implicit import LinearProblem, implicit_solve, linear_solve
 from .iteration import Report, gmres
 from .panel import PanelProblem
+from .sketch import sketched_loop
+
+# How far, and for how many steps, GMRES solves the sketch in each application of it.
+SKETCH_TOLERANCE, SKETCH_STEPS = 1e-3, 40
 
 # Solves one panel from a start, given what the march was handed for it. Gives the values at the
 # nodes, and whatever is to be kept.
@@ -32,6 +36,8 @@ class Shooting(Solver):
 
     restart: int | None = eqx.field(static=True, default=None)
     max_steps: int = eqx.field(static=True, default=1000)
+    # Set by the plan: the Runge–Kutta steps on each panel of a sketch, or 0 for no preconditioner.
+    _sketch: int = eqx.field(static=True, default=0, repr=False, kw_only=True)
 
     def __check_init__(self):
         require_positive(restart=self.restart, max_steps=self.max_steps)
@@ -89,13 +95,6 @@ def _march(
 ) -> _March:
     scheme, count = system.scheme, len(system.panels.length)
 
-    def gather(total: Any, reading: Reading, index: Any, states: Nodal, weights: Any = None) -> Any:
-        def add() -> Any:
-            found = reading.of_one(scheme.rates, index, states)
-            return total + (found if weights is None else weights @ found)
-
-        return jax.lax.cond(jnp.any(reading.panel == index), add, lambda: total)
-
     def advance(carry: tuple, item: tuple[Any, Panel, Any]) -> tuple[tuple, Any]:
         (start, loop, saved), (index, panel, given) = carry, item
         panel = scheme.load(panel)
@@ -103,9 +102,11 @@ def _march(
             PanelProblem(scheme, panel, system.tolerances, system.throw), start, given
         )
         if system.is_nonlocal:
-            loop = gather(loop, system.reading, index, states, system.condition.weights)
+            loop = system.reading.add_to(
+                loop, scheme.rates, index, lambda: states, system.condition.weights
+            )
         if save_at is not None:
-            saved = gather(saved, save_at, index, states)
+            saved = save_at.add_to(saved, scheme.rates, index, lambda: states)
         if show:
             progress.report(index + 1, count)
         return (scheme.leave(panel, states), loop, saved), kept
@@ -149,9 +150,23 @@ class _Closure(LinearProblem):
         local = jnp.clip(tolerances.local / residual, max=jnp.maximum(1e-3, tolerances.local))
         return replace(self.system, tolerances=replace(tolerances, local=local))
 
-    def _gmres(self, operator: Callable[..., Any], rhs: State) -> tuple[State, Report]:
+    def _gmres(
+        self, operator: Callable[..., Any], rhs: State, transpose: bool = False
+    ) -> tuple[State, Report]:
         tol, restart = self.system.tolerances.outer, self.solver.restart or 100
-        return gmres(operator, rhs, tol, restart, self.solver.max_steps)
+        rough = None
+        if self.solver._sketch:
+            loop = sketched_loop(self.system, self.solver._sketch)
+            loop = transposed(loop, rhs) if transpose else loop
+
+            def rough(x: State, wanted: Any) -> State:
+                enough = jnp.maximum(wanted / 2, SKETCH_TOLERANCE)
+                limits = dict(restart=SKETCH_STEPS, max_steps=SKETCH_STEPS, verify=False)
+                return gmres(lambda y, _: (y + loop(y), 0), x, enough, **limits)[0]
+
+        # Each march checks itself, and the last one of a forward solve gives the true residual.
+        limits = dict(restart=restart, max_steps=self.solver.max_steps, verify=False)
+        return gmres(operator, rhs, tol, precondition=rough, **limits)
 
     def solve(self, rhs: State) -> tuple[State, Report]:
         def operator(x: State, residual: Any) -> tuple[State, Any]:
@@ -167,7 +182,7 @@ class _Closure(LinearProblem):
             system = self._relaxed(residual)
             return y + transposed(lambda x: _march(system, x, _linear).loop, y)(y), 0
 
-        return self._gmres(operator, rhs)
+        return self._gmres(operator, rhs, transpose=True)
 
 
 def _respond(
