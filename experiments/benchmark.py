@@ -132,7 +132,7 @@ def _load_peer(name: str, workload: Workload, mode: Mode) -> Prepare:
     return lambda tol: (functools.partial(build(), tol), "")
 
 
-def _peak_bytes() -> int:
+def peak_bytes() -> int:
     """The high-water mark of this process's resident memory."""
     # On Linux, getrusage would report the parent's mark if that were higher.
     status = Path("/proc/self/status")
@@ -149,7 +149,7 @@ def _serve(pipe: Connection, name: str, workload_name: str, mode: Mode) -> None:
         prepare = _load_ours(workload, mode) if name == OURS else _load_peer(name, workload, mode)
         prepare = functools.cache(prepare)
         jnp.zeros(1).block_until_ready()  # Starting the backend is nobody's cost.
-        baseline = _peak_bytes()
+        baseline = peak_bytes()
         while True:
             tol, start = pipe.recv(), time.perf_counter()
             function, note = prepare(tol)
@@ -157,7 +157,7 @@ def _serve(pipe: Connection, name: str, workload_name: str, mode: Mode) -> None:
             ready = time.perf_counter()
             answer = np.asarray(function())
             seconds = time.perf_counter() - ready
-            pipe.send(Call(answer, seconds, ready - start, _peak_bytes() - baseline, note))
+            pipe.send(Call(answer, seconds, ready - start, peak_bytes() - baseline, note))
     except EOFError:
         pass  # The parent has gone.
     except Exception as error:

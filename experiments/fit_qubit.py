@@ -19,11 +19,11 @@ import jaxnl
 
 X, Z = np.array([[0, 1], [1, 0]]), np.array([1, -1])
 PULSE_NS = 40.0
-NANOSECONDS = dict(ps=1e-3, ns=1, us=1e3, µs=1e3, μs=1e3, ms=1e6, s=1e9)
+NANOSECONDS = {"ps": 1e-3, "ns": 1, "us": 1e3, "μs": 1e3, "ms": 1e6, "s": 1e9}
 
 
 def guess(x: np.ndarray, y: np.ndarray, rates: Any) -> tuple[dict[str, Any], float, float]:
-    """The best damped cosine on a grid: its offset, contrast and phase; its frequency; its decay."""
+    """The best damped cosine on a grid: (offset, contrast, phase), frequency, decay rate."""
     span, best = np.ptp(x), (np.inf, np.zeros(3), 0.0, 0.0)
     nyquist = min(0.5 / np.median(np.diff(np.unique(x))), len(x) / span)
     for rate in rates:
@@ -38,7 +38,7 @@ def guess(x: np.ndarray, y: np.ndarray, rates: Any) -> tuple[dict[str, Any], flo
     return shared, frequency, rate
 
 
-def ramsey(waits: np.ndarray, signal: np.ndarray) -> tuple[jaxnl.Fit, Any]:
+def ramsey(waits: np.ndarray, signal: np.ndarray) -> tuple[Any, Any]:
     """The upper level turns at the detuning and fades in T2; a last pulse reads out ⟨X⟩."""
     if waits.min() < 0:
         raise measurements.Unreadable("a wait is negative. Is the wait in the first column?")
@@ -58,7 +58,7 @@ def ramsey(waits: np.ndarray, signal: np.ndarray) -> tuple[jaxnl.Fit, Any]:
     return result, lambda ts: predict(jaxnl.solve(problem(best), result.plan), best, ts)
 
 
-def rabi(amplitudes: np.ndarray, signal: np.ndarray) -> tuple[jaxnl.Fit, Any]:
+def rabi(amplitudes: np.ndarray, signal: np.ndarray) -> tuple[Any, Any]:
     """A resonant square pulse turns the qubit once round for each period of amplitude."""
 
     def problem(p: dict[str, Any], amplitude: Any) -> jaxnl.Problem:
@@ -95,7 +95,7 @@ def load(path: Path, kind: str) -> tuple[np.ndarray, np.ndarray]:
         raise measurements.Unreadable(
             "a fit needs at least 8 distinct rows and a signal that varies."
         )
-    words = re.findall(r"[^\W_]+", names[0].lower()) if names and kind == "ramsey" else []
+    words = re.findall(r"[^\W_]+", names[0].casefold()) if names and kind == "ramsey" else []
     return x * (NANOSECONDS.get(words[-1], 1) if words else 1), y
 
 

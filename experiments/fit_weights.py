@@ -1,6 +1,6 @@
-"""Recover two complex weights, a time, and a drive's amplitude and frequency from noisy intensities.
+"""Recover two complex weights, a time, and a drive's strength and frequency from intensities.
 
-SciPy simulates the data. With --repeat, the fit is repeated for fresh noise to test its error bars.
+SciPy simulates the noisy data. With --repeat, fresh noise is fitted to test the error bars.
 """
 
 from typing import Any

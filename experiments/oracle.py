@@ -1,6 +1,7 @@
-"""A problem written once, for jaxnl and for SciPy, so that each can be checked against the other."""
+"""A problem written once, for jaxnl and for SciPy, so that one can check the other."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from types import ModuleType
@@ -67,7 +68,7 @@ class Case:
         stops = np.unique(np.concatenate([[0], ts, self.breaks, self.corners]))
         stops = stops[stops <= np.max(ts)]
         states = [start.astype(complex)]
-        for a, b in zip(stops, stops[1:], strict=False):
+        for a, b in itertools.pairwise(stops):
             # Evaluated just inside, so that a jump shows the side that this stretch is on.
             field = functools.partial(rate, inner=(a + 1e-15 * b, b - 1e-15 * b))
             floor = 0.01 * rtol * (abs(states[-1]).max() or 1)

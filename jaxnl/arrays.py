@@ -10,7 +10,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact, PyTree
+from jaxtyping import Array, Float, Inexact, PyTree
 
 P = ParamSpec("P")
 T = TypeVar("T")

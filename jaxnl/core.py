@@ -22,8 +22,8 @@ from .system import Reading, System
 
 MAX_PHASE_PER_DEGREE = 1.3
 H_UNRESOLVED = (
-    "The plan's panels are too long for a derivative with respect to this `hamiltonian`. Make a plan "
-    "for it, pass a diagonal H as a 1-D array, or move the part that varies into a Drive."
+    "The plan's panels are too long for a derivative with respect to this `hamiltonian`. Make a "
+    "plan for it, pass a diagonal H as a 1-D array, or move the part that varies into a Drive."
 )
 
 

@@ -112,8 +112,8 @@ def fit(
                 data
             ):
                 raise ValueError(
-                    f"`predict` gives {prediction.dtype} of shape {prediction.shape}, but `data` is "
-                    f"{data.dtype} of shape {data.shape}; they must match."
+                    f"`predict` gives {prediction.dtype} of shape {prediction.shape}, but `data` "
+                    f"is {data.dtype} of shape {data.shape}; they must match."
                 )
             if not (np.isfinite(prediction).all() and np.isfinite(jacobian).all()):
                 raise SolveError("The prediction or its derivative is not finite. Check `predict`.")

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.polynomial import chebyshev
 
-from .arrays import epsilon, frozen, namespace, ratio, real_dtype
+from .arrays import epsilon, frozen, namespace, own_settings, ratio, real_dtype
 
 
 class Collocation(NamedTuple):
@@ -62,8 +62,9 @@ def probe_points(count: int) -> np.ndarray:
     return (np.arange(count) + 0.382) / count
 
 
+@own_settings
 def sample_times(starts: Any, ends: Any, points: np.ndarray) -> Float[Array, "panels points"]:
-    """Times at `points` of each panel, kept just inside it so that a jump gives one-sided values."""
+    """Times at `points` of each panel, kept just inside it for one-sided values at a jump."""
     xp = namespace(starts, ends)
     starts, ends = starts[:, None], ends[:, None]
     times = starts + (ends - starts) * points.astype(starts.dtype)
@@ -95,6 +96,7 @@ class Grid(eqx.Module):
     def panels(self) -> int:
         return len(self.segment)
 
+    @own_settings
     def edges(self, duration: Float[Array, ""], breaks: Float[Array, "_"]) -> Float[Array, "edges"]:
         xp = namespace(self, duration, breaks)
         breaks = breaks if len(breaks) == len(self.breaks) else self.breaks

@@ -129,7 +129,7 @@ def optimize(
     with tqdm(total=steps, desc="optimising", disable=not progress) as bar:
         try:
             while value > target and len(history) <= steps:
-                # Run as Python, so that a line search can plan again, and compiles no second solver.
+                # As plain Python, a line search can plan again, and compiles no second solver.
                 with jax.disable_jit():
                     updates, state = transform.update(
                         gradient, state, packed, value=value, grad=gradient, value_fn=value_fn

@@ -1,4 +1,4 @@
-"""Pictures, with matplotlib. Each function draws on `ax`, or on a new figure, and returns the axes."""
+"""Matplotlib plots. Each function draws on `ax` or a new figure, and returns the axes."""
 
 from typing import Any
 
@@ -73,7 +73,7 @@ def spectrum(problem: Problem, plan: Plan | None = None, *, ax: Any = None) -> A
 
 
 def pulse(pulse: Any, duration: float | None = None, *, ax: Any = None) -> Any:
-    """A pulse's envelope, over its carrier if it has one. Any other coefficient needs `duration`."""
+    """A pulse's envelope, over any carrier. A coefficient that is no pulse needs `duration`."""
     if duration is None and not isinstance(pulse, Pulse):
         raise ValueError("Pass the `duration` over which to plot this function.")
     ax, ts = _axes(ax), np.linspace(0, duration or pulse.duration, 4001)

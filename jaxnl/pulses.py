@@ -167,7 +167,7 @@ class Interpolated(Pulse):
             if times is None
             else np.asarray(times, float) / float(duration)
         )
-        if s.shape != (count,) or not (np.all(np.diff(s) > 0) and 0 <= s[0] and s[-1] <= 1 + 1e-12):
+        if s.shape != (count,) or not (np.all(np.diff(s) > 0) and s[0] >= 0 and s[-1] <= 1 + 1e-12):
             raise ValueError("`times` must increase within [0, duration], one for each value.")
         self.fractions = tuple(s.tolist())
 

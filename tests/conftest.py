@@ -1,9 +1,18 @@
 import os
+import subprocess
+import sys
 
 import jax
 
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
-# The problems are tiny, so nearly all the time goes into compiling.
+
+# The problems are tiny, so nearly all the time goes into compiling. XLA's older code generator is
+# quicker at that, but a release that does not know the flag aborts, so try it first.
 jax.config.update("jax_disable_most_optimizations", True)
+if "XLA_FLAGS" not in os.environ:
+    quick = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
+    command = [sys.executable, "-c", "import jax; jax.numpy.zeros(1) + 1"]
+    if not subprocess.run(command, env=os.environ | quick, capture_output=True).returncode:
+        os.environ.update(quick)

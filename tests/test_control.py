@@ -74,7 +74,7 @@ def test_lbfgs_from_zero_drive_outgrows_its_plan():
         return jnp.sum(abs(solution.evaluate(1.0) - expm(-1.2j * X) @ UP) ** 2)
 
     start = pulses.FourierSeries(np.zeros(2), 1.0)
-    first = jaxnl.plan(flipping(start))
+    first = jaxnl.plan(flipping(start), panels=1, degree=12)
     result = jaxnl.optimize(flipping, loss, start, target=1e-13, progress=False, plan=first)
     assert result.reason == "target" and result.plan is not first
     assert result.parameters.values[0] * 2 / np.pi == pytest.approx(1.2, abs=1e-6)
@@ -149,7 +149,7 @@ def test_fit_names_what_it_cannot_determine():
     start = dict(energy=3.0, twin=0.7, rate=0.2, unused=1j)
     with pytest.warns(UserWarning, match="cannot determine energy, twin, Re unused, Im unused"):
         result = jaxnl.fit(decaying, real_part, start, DATA)
-    assert result.parameters["rate"] == pytest.approx(0.5, abs=4 * result.errors["rate"])
+    assert result.parameters["rate"] == pytest.approx(0.5, abs=0.03)
     assert result.errors["rate"] < 0.02 and np.isinf(result.errors["twin"])
 
 

@@ -67,14 +67,19 @@ def test_gradient(transform, choices):
     np.testing.assert_allclose(found, exact_gradient(), atol=1e-7)
 
 
-@pytest.mark.parametrize("solver", [jaxnl.Direct(), jaxnl.Shooting()])
-def test_second_derivative(solver):
+@pytest.mark.parametrize(
+    ("solver", "outer"),
+    [(jaxnl.Direct(), jax.jacrev), (jaxnl.GMRES(), jax.jacfwd), (jaxnl.Shooting(), jax.jacfwd)],
+)
+def test_second_derivative(solver, outer):
     def case(p):
         return mild(2, p[0], hamiltonian=p[1] * Z + X, weights=[p[2]], times=[p[3]])
 
     point, direction = np.array([0.4, 0.7, 0.3, 1.1]), np.array([1, -0.5, 0.7, 0.9])
     plan = jaxnl.plan(case(point).problem(), tol=1e-10, solver=solver)
-    hessian = jax.jit(jax.hessian(lambda p: jaxnl.solve(case(p).problem(), plan).ys[-1, 0].real))
+    hessian = jax.jit(
+        outer(jax.grad(lambda p: jaxnl.solve(case(p).problem(), plan).ys[-1, 0].real))
+    )
     line = [case(point + 5e-3 * k * direction).states([2.0])[0, 0].real for k in range(-2, 3)]
     exact = np.array([-1, 16, -30, 16, -1]) @ line / (12 * 5e-3**2)
     assert direction @ hessian(point) @ direction == pytest.approx(exact, abs=1e-6)

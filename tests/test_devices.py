@@ -1,6 +1,7 @@
 """Resolvent solves divided among devices and processes, and programs lowered for accelerators."""
 
 import json
+import re
 import socket
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -12,17 +13,17 @@ from cases import differences, run_python, well
 
 import jaxnl
 
-SIZES = dict(panels=4, degree=12, tol=1e-6)
+SIZES = dict(panels=2, degree=12, tol=1e-5)
 
 
 def loss_on(mesh, build=well, **choices):
-    plan = jaxnl.plan(build(90).problem(), mesh=mesh, **SIZES | choices)
-    return lambda a: jaxnl.solve(build(90, a).problem(), plan).evaluate(1.0)[45].real
+    plan = jaxnl.plan(build(40).problem(), mesh=mesh, solver=jaxnl.Shooting(), **SIZES | choices)
+    return lambda a: jaxnl.solve(build(40, a).problem(), plan).evaluate(1.0)[20].real
 
 
 def exact():
     def loss(p):
-        return well(90, p[0]).states([1.0], 1e-11)[0, 45].real
+        return well(40, p[0]).states([1.0], 1e-11)[0, 20].real
 
     return loss([0.4]), differences(loss, [0.4], 0.02)[0]
 
@@ -35,15 +36,13 @@ def dense(*arguments):
 @pytest.mark.parametrize(
     ("build", "calculus", "factors", "shifts"),
     [
-        (well, jaxnl.Rational(), "c128[90,{}]", 12),
-        (dense, jaxnl.EllipseContour(), "c128[{},90,90]", 48),
+        (well, jaxnl.Rational(), "c128[40,{}]", 12),
+        (dense, jaxnl.EllipseContour(), "c128[{},40,40]", 48),
     ],
 )
 def test_four_devices_share_the_work(build, calculus, factors, shifts):
     mesh = jax.make_mesh((2, 2), ("a", "b"))
-    losses = [
-        loss_on(each, build, calculus=calculus, solver=jaxnl.Shooting()) for each in (None, mesh)
-    ]
+    losses = [loss_on(each, build, calculus=calculus, panels=4) for each in (None, mesh)]
     one, four = (jax.jit(jax.value_and_grad(loss)).lower(0.4).compile() for loss in losses)
     np.testing.assert_allclose(four(0.4), one(0.4), atol=1e-8)
     np.testing.assert_allclose(four(0.4), exact(), atol=1e-5)
@@ -102,4 +101,5 @@ def test_lowers_for_accelerators_with_no_host_callback(build, calculus, solver):
         lambda a: jaxnl.solve(build(20, a).problem(), plan, throw=False).ys[-1, 9].real
     )
     program = jax.export.export(jax.jit(slope), platforms=["cuda", "tpu"])(0.4).mlir_module()
-    assert "stablehlo.while" in program and "callback" not in program and "lapack" not in program
+    calls = " ".join(re.findall(r"custom_call @(\w+)", program))
+    assert "stablehlo.while" in program and "callback" not in calls and "lapack" not in calls

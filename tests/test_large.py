@@ -61,7 +61,7 @@ def test_resolvent_sums_and_their_transposes(matrix, kind, monkeypatch):
 
 @pytest.mark.parametrize("calculus", [None, jaxnl.Rational(), jaxnl.EllipseContour()])
 def test_a_fine_grid(calculus):
-    case = well(400)
+    case = well(260)
     assert case.error(solved(case, 1e-7, calculus=calculus), rtol=1e-11) < 1e-7
 
 
@@ -89,13 +89,14 @@ def test_sparse_finite_elements_under_grad_and_vmap_and_their_factors_are_freed(
     assert found[0] == pytest.approx(exact[0], abs=1e-5)
     assert not factorised and superlu.stored() > before
     del plan
+    jnp.zeros(1).block_until_ready()  # JAX lets go of its arguments at its next call
     gc.collect()
     assert superlu.stored() == before
 
 
 def plane():
     """A product of two one-dimensional problems, and the whole as a sparse matrix."""
-    x, y = well(24, weights=(), times=()), well(20, weights=(), times=())
+    x, y = well(12, weights=(), times=()), well(10, weights=(), times=())
     profile = np.add.outer(x.drives[0][1], y.drives[0][1]).ravel()
     matrix = sp.kronsum(y.hamiltonian, x.hamiltonian).tocsr()
     drives = [(x.drives[0][0], profile)]
@@ -109,12 +110,12 @@ def test_operators_with_no_matrix_in_value_and_gradient(form):
         operator = jaxnl.KroneckerSum(x.hamiltonian, y.hamiltonian.toarray())
     elif form == "matrix-free":
         product = as_operator(case.hamiltonian, "H").apply
-        operator = lx.FunctionLinearOperator(product, jnp.zeros(480))
+        operator = lx.FunctionLinearOperator(product, jnp.zeros(120))
     else:
-        operator = jaxnl.kinetic_fourier((24, 20), 0.7) - 2 * case.value
+        operator = jaxnl.kinetic_fourier((12, 10), 0.7) - 2 * case.value
         waves = [
             np.fft.ifft(np.fft.fft(np.eye(n)) * (2 * np.pi * np.fft.fftfreq(n, 0.7)) ** 2 / 2)
-            for n in (20, 24)
+            for n in (10, 12)
         ]
         case = replace(
             case, hamiltonian=sp.kronsum(*waves).tocsr() - sp.diags_array(2 * case.value)

@@ -22,23 +22,30 @@ def qubit(coefficient, corners=(), duration=2.0, **changes):
 
 
 STEPS = np.linspace(0, 2, 14)
+LADDER = np.diag(np.arange(1, 90) ** 0.5, 1)
 HARD = {
-    "short pulse": qubit(lambda t, xp: 40 * xp.exp(-2500 * (t - 61.7) ** 2), (61.6, 61.7, 61.8), 100.0),
+    "short pulse": qubit(
+        lambda t, xp: 40 * xp.exp(-2500 * (t - 61.7) ** 2), (61.6, 61.7, 61.8), 100.0
+    ),
     "square wave": qubit(lambda t, xp: xp.sign(xp.sin(6.5 * np.pi * t)), STEPS),
     "kinks": qubit(lambda t, xp: xp.interp(t, STEPS, np.cos(7 * STEPS)), STEPS),
     "singular ends": qubit(lambda t, xp: t**0.3 + xp.sqrt(2 - t)),
     "strong drive": qubit(lambda t, xp: 300 * xp.sin(t)),
     "heavy weights": qubit(lambda t, xp: t, weights=(5.0,)),
-    "seconds": qubit(lambda t, xp: 2e8 * xp.cos(2e10 * t), (), 1e-8, hamiltonian=1e10 * Z, value=1e-150 * UP),
+    "seconds": qubit(
+        lambda t, xp: 2e8 * xp.cos(2e10 * t), (), 1e-8, hamiltonian=1e10 * Z, value=1e-150 * UP
+    ),
     "exceptional point": qubit(lambda t, xp: 0.1 * t, hamiltonian=2 * X + 2j * Z),
     "not normal": qubit(lambda t, xp: 0.01 * t, hamiltonian=np.array([[1, 200], [0, -1j]])),
     "gain": qubit(lambda t, xp: t, hamiltonian=np.diag([10j, 1]), weights=(), times=()),
     "stiff decay": qubit(lambda t, xp: t, hamiltonian=np.diag([1, -2e4j]), value=np.ones(2)),
     "climbing a ladder": Case(
-        np.arange(90.0), np.eye(90)[0], 5.0,
-        drives=[(lambda t, xp: 2 * xp.cos(t), np.diag(np.arange(1, 90) ** 0.5, 1) + np.diag(np.arange(1, 90) ** 0.5, -1))],
+        np.arange(90.0),
+        np.eye(90)[0],
+        5.0,
+        drives=[(lambda t, xp: 2 * xp.cos(t), LADDER + LADDER.T)],
     ),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", HARD)
@@ -119,7 +126,7 @@ def test_zeros_of_b_and_of_its_interpolant():
     assert report.paper_test and len(report.zeros) >= 2
     np.testing.assert_allclose(report.zeros.imag, np.log(2) / 1.3)
     np.testing.assert_allclose(np.cos(1.3 * report.zeros.real), -1)
-    assert abs(report.discrete_zeros - report.zeros[abs(report.zeros).argmin()]).min() < 1e-8
+    assert abs(report.discrete_zeros - (np.pi + 1j * np.log(2)) / 1.3).min() < 1e-8
 
 
 def test_problems_that_are_too_large_are_refused():

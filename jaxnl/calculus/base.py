@@ -66,7 +66,7 @@ def apply_terms(terms: tuple[Term, ...], panel: Panel, x: Nodal) -> Nodal:
 
 
 class Scheme(eqx.Module):
-    """A calculus set up for one problem. Only `generator`, `forcing` and `enter` have derivatives."""
+    """A calculus set up for a problem. Derivatives pass through `generator`, `forcing`, `enter`."""
 
     basis: Basis
     rates: Inexact[Array, "#modes"]

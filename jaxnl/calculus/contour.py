@@ -21,7 +21,10 @@ from .polynomial import PlainScheme, group_lengths, plain_fields
 
 
 class Quadrature(eqx.Module):
-    """g(A) ≈ Σ weights·g(nodes)·[(nodes − A)⁻¹ − Σ_{r ≤ order} (A − pole)^(r−1) / (nodes − pole)^r]."""
+    """g(A) ≈ Σ weight·g(z)·R(z) over the nodes z, where R is the corrected resolvent
+
+    (z − A)⁻¹ − Σ_{r=1..order} (A − pole)^(r−1) / (z − pole)^r.
+    """
 
     nodes: Complex[Array, "shifts"]
     weights: Complex[Array, "shifts"]
@@ -58,7 +61,7 @@ class ContourFit(eqx.Module):
 
 
 def duhamel_table(shifts: np.ndarray, degree: int) -> np.ndarray:
-    """−i ∫ exp(−iζ(s_l − s)) L_m(s) ds from 0 to node s_l, for each shift ζ: sums of the paper's β."""
+    """−i ∫ exp(−iζ(s_l − s)) L_m(s) ds from 0 to node s_l, for each ζ: sums of the paper's β."""
     nodes, coefficients = collocation(degree)[:2]
     table = np.zeros((len(shifts), degree + 1, degree + 1), complex)
     near = abs(shifts) < 8 + degree**2 / 4

@@ -67,7 +67,7 @@ class Contours:
         clear = thickness + _gap(zeros, middle, thickness, 4.0)
         # The integrand must be analytic out to twice the half-strip's height, or be narrowed.
         height = max(clear / 2, 1.02 * thickness)
-        # Shorter panels shrink the spectrum towards the origin, so the half-strip takes that in too.
+        # Shorter panels shrink the spectrum towards the origin, so the half-strip holds that too.
         strip = HalfStrip(min(box.low, 0) - 2 * height, height, middle)
         if (clearance := strip.clearance(zeros)) < -0.95 * ANGLE:
             raise SolveError(INSEPARABLE)

@@ -71,10 +71,10 @@ class Diagnosis:
         return "\n".join(
             [
                 self.verdict,
-                f"The spectrum of H lies in the half-strip Re z ≥ {left:.4g}, |Im z| ≤ {height:.4g}.",
+                f"H's spectrum lies in the half-strip Re z ≥ {left:.4g}, |Im z| ≤ {height:.4g}.",
                 f"Zeros of b: {self._describe(self.zeros)}.",
                 f"Zeros of b_N: {self._describe(self.discrete_zeros)}.",
-                f"The paper's test, which ignores the potential, {'passes' if self.paper_test else 'fails'}.",
+                f"The paper's test (v = 0) {'passes' if self.paper_test else 'fails'}.",
             ]
         )
 

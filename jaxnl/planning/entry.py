@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .. import progress
-from ..arrays import complex_dtype, epsilon, is_traced, real_dtype
+from ..arrays import complex_dtype, epsilon, is_traced
 from ..calculus import Calculus, Contour, Rational
 from ..plans import Plan
 from ..problem import Problem
@@ -19,9 +19,9 @@ from ..solution import Solution
 from ..solvers import Solver
 from ..solvers.base import require_positive
 from .diagnosis import Diagnosis, diagnosis
+from .draft import Trial
 from .limits import DEFAULT_MEMORY, too_much_memory
 from .methods import Wishes
-from .draft import Trial
 from .search import search
 from .spectra import EXACT
 

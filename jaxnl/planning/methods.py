@@ -179,7 +179,7 @@ def marches(survey: Survey, modes: int, tol: float) -> float:
 
 
 def sketch_steps(each: Demand, degree: int, panels: int, survey: Survey, tol: float) -> int:
-    """The steps a panel for `Shooting`'s preconditioner, or 0 where it would not repay compiling."""
+    """The steps on each panel of `Shooting`'s preconditioner, or 0 if it would not pay."""
     explicit = isinstance(each.calculus, Eigen | Polynomial)
     if not explicit or each.modes < MIN_SKETCHED or marches(survey, each.modes, tol) < 7:
         return 0

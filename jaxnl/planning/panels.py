@@ -127,7 +127,7 @@ def resolve(edges: np.ndarray, scans: list[Scan], degree: int, budget: float) ->
 
 
 def find_features(edges: np.ndarray, survey: Survey) -> np.ndarray:
-    """The edges at jumps and kinks that were not declared. They stay put if the duration changes."""
+    """The edges at undeclared jumps and kinks. They stay put if the duration changes."""
     lengths, inner = np.diff(edges), edges[1:-1]
     sharp = np.maximum(lengths[1:], lengths[:-1]) > SHARP * np.minimum(lengths[1:], lengths[:-1])
     for scan in survey.scans if len(inner) else ():

@@ -63,7 +63,7 @@ def _factors(draft: Draft, trial: Trial, order: float) -> np.ndarray:
 
 
 def _order(draft: Draft, trials: list[Trial]) -> float:
-    """The order seen so far. Faint components of high energy keep it low until they are resolved."""
+    """The order seen so far. Faint high energies keep it low until they are resolved."""
     hoped = 0.7 * draft.degree
     counts = [len(trial.edges) - 1 for trial in trials[-2:]]
     errors = [trial.estimate.panels.time.sum() for trial in trials[-2:]]

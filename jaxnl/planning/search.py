@@ -1,8 +1,5 @@
 """Try the cheapest method first, and sturdier ones when it fails."""
 
-from dataclasses import replace
-from typing import Any
-
 import equinox as eqx
 import numpy as np
 
@@ -11,8 +8,8 @@ from ..problem import Problem
 from ..resolvents import Workspace
 from ..results import RESULTS, SolveError
 from ..solvers import Direct, Shooting
-from .methods import STURDINESS, Method, Wishes, candidates
 from .draft import Context, Draft, Trial
+from .methods import STURDINESS, Method, Wishes, candidates
 from .refinement import refine
 from .standin import stand_in
 from .subspace import Subspace

@@ -1,4 +1,4 @@
-"""The functions of time, scanned finely on the host, and the test of whether a panel resolves them."""
+"""The functions of time, scanned finely on the host, and whether panels resolve them."""
 
 from collections.abc import Callable
 

@@ -37,12 +37,12 @@ class Subspace:
             and occupied < (spectrum.high - spectrum.low) / 4
             and survey.potential.radius(survey.mean_potential).mean() * survey.duration < 50
             and survey.gain < 3
-            # What leaks out of the subspace is measured by products with H, which must be exact enough.
+            # Leaks are measured by products with H, which must be exact enough.
             and 10 * epsilon() * spectrum.radius() * survey.duration < tol
         )
         if not promising:
             return None
-        vectors = self.vectors(min(64, self.most))
+        self.vectors(min(64, self.most))
         vectors = self._vectors
         amplitudes = vectors.conj().T @ survey.state
         outside = np.linalg.norm(survey.state - vectors @ amplitudes) ** 2

@@ -32,7 +32,7 @@ def searchable(times: np.ndarray) -> float:
 
 
 def find_zeros(weights: np.ndarray, times: np.ndarray, low: float, high: float) -> np.ndarray:
-    """The zeros near the real line with real parts from `low` to about `high`, by Newton's method."""
+    """The zeros near the real line from `low` to about `high`, by Newton's method."""
     weights, times = weights.astype(complex), times.astype(float)
     if not (times * abs(weights)).any():
         return np.zeros(0, complex)

@@ -87,6 +87,16 @@ class _Lineax(Factoriser):
         return jax.vmap(one, (self.axis, 0))(state[0], x)
 
 
+class _Matrix(lx.MatrixLinearOperator):
+    """Inside `shard_map`, lineax refuses a vector unless these structures carry its sharding."""
+
+    def in_structure(self) -> jax.ShapeDtypeStruct:
+        return jax.eval_shape(lambda: self.matrix[0])
+
+    def out_structure(self) -> jax.ShapeDtypeStruct:
+        return self.in_structure()
+
+
 class _Folded(Factoriser):
     """Periodic ends: in the order 0, n − 1, 1, n − 2, … the corners lie inside a band."""
 
@@ -139,7 +149,7 @@ def factoriser(
         entries = tuple(jnp.asarray(part) for each in pair for part in each.entries() or ())
         return _Host(entries, token, batches)
     h, m = (each.matrix() for each in pair)
-    return _Lineax(h, m, lx.LU(), lx.MatrixLinearOperator, 0)
+    return _Lineax(h, m, lx.LU(), _Matrix, 0)
 
 
 def _bands(operator: Any, width: int, periodic: bool) -> tuple[Array, ...]:

@@ -9,17 +9,23 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..arrays import frozen, magnitude, own_settings
+from ..arrays import complex_dtype, frozen, magnitude, own_settings
 from ..guards import gate
 from .iteration import Report
 
 DERIVATIVE_FAILED = (
     "A derivative's solve did not converge, or was given NaN. Make a plan for this problem with "
     "`solver` left free, and check the loss for NaN."
+)
+
+RULE_LOST = (
+    "JAX has dropped jaxnl's differentiation rule, which it can do inside a scan under nested "
+    "derivatives. Use `jax.vmap` or a Python loop in place of the scan."
 )
 
 
@@ -45,29 +51,52 @@ class LinearProblem(eqx.Module):
 @own_settings
 def linear_solve(problem: LinearProblem, rhs: PyTree) -> PyTree:
     """The solution as a linear function of `rhs`. A failure is NaN, or an error."""
+    return _solve(problem, rhs, lenient=False)[0]
+
+
+def _solve(problem: LinearProblem, rhs: PyTree, lenient: bool) -> tuple[PyTree, Report]:
+    """If `lenient`, a failure of this solve is left to its report, but not one of its derivatives."""
     fixed = frozen(problem)
 
-    def strictly(solve: Callable[[Any], tuple[Any, Report]]) -> Callable[[Any, Any], Any]:
-        def run(_: Any, rhs: PyTree) -> PyTree:
+    # JAX uses one function for a solve and for its derivatives. A marker in the right-hand side
+    # tells them apart, since the derivative of a constant is zero. The report returns in its place.
+    def checked(solve: Callable[[Any], tuple[Any, Report]]) -> Callable[[Any, Any], Any]:
+        def run(_: Any, marked: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+            rhs, marker = marked
             scale = magnitude(rhs)  # cotangents can be of any size, and their squares underflow
-            x, report = solve(jax.tree.map(lambda leaf: leaf / scale, rhs))
+            x, report = solve(jax.tree.map(lambda leaf: leaf * (1 / scale), rhs))
             accepted, throw = fixed.strictness()
-            scale *= gate(report.error <= accepted, DERIVATIVE_FAILED if throw else None)
-            return jax.tree.map(lambda leaf: leaf * scale, x)
+            excused = lenient & (marker[0] != 0)
+            scale *= gate(
+                (report.error <= accepted) | excused, DERIVATIVE_FAILED if throw else None
+            )
+            numbers = jnp.nan_to_num(jnp.array(report, marker.real.dtype), nan=1e30, posinf=1e30)
+            return jax.tree.map(lambda leaf: leaf * scale, x), jnp.where(excused, numbers, 0) + 0j
 
         return run
 
-    # JAX transposes this solve only if every leaf is linear in the input, even one that is zero.
-    link = 0 * sum(leaf.ravel()[0] for leaf in jax.tree.leaves(rhs))
-    rhs = jax.tree.map(lambda leaf: leaf + link, rhs)
-    solves = strictly(fixed.solve), strictly(fixed.solve_transposed)
-    return jax.lax.custom_linear_solve(lambda x: problem.coupling(x), rhs, *solves)
+    def coupling(marked: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+        x, marker = _linked(marked)
+        return _linked((problem.coupling(x), 0 * marker))
+
+    marked = _linked((rhs, jnp.full(len(Report._fields), lenient, complex_dtype())))
+    solves = checked(fixed.solve), checked(fixed.solve_transposed)
+    x, numbers = jax.lax.custom_linear_solve(coupling, marked, *solves)
+    error, steps, work, diverged = frozen(numbers.real)
+    return x, Report(error, steps.astype(jnp.int32), work.astype(jnp.int32), diverged > 0)
+
+
+def _linked(tree: PyTree) -> PyTree:
+    """Each leaf depends on all the others. JAX cannot transpose a solve with a constant leaf."""
+    link = 0 * sum(leaf.ravel()[0] for leaf in jax.tree.leaves(tree))
+    return jax.tree.map(lambda leaf: leaf + link, tree)
 
 
 @eqx.filter_custom_jvp
 @own_settings
 def implicit_solve(problem: LinearProblem, rhs: PyTree) -> tuple[PyTree, Report]:
-    """`problem.solve(rhs)`, with derivatives with respect to both."""
+    """`problem.solve(rhs)`, with derivatives. None of their machinery is traced until needed."""
+    problem, rhs = eqxi.nondifferentiable((problem, rhs), msg=RULE_LOST)
     return problem.solve(rhs)
 
 
@@ -75,7 +104,10 @@ def implicit_solve(problem: LinearProblem, rhs: PyTree) -> tuple[PyTree, Report]
 @own_settings
 def _implicit_solve_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     (problem, rhs), (problem_change, rhs_change) = primals, tangents
-    x, report = implicit_solve(problem, rhs)
+    # Not `implicit_solve` again: inside a scan, JAX would inline that and forget this rule.
+    shapes = jax.eval_shape(lambda: problem.solve(rhs)[0])
+    rhs = jax.tree.map(lambda like, b: jnp.zeros_like(like) if b is None else b, shapes, rhs)
+    x, report = _solve(problem, rhs, lenient=True)
     parts = [rhs_change]
     if jax.tree.leaves(problem_change):
         change = eqx.filter_jvp(lambda p: p.coupling(x), (problem,), (problem_change,))[1]

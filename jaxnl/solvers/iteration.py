@@ -56,7 +56,7 @@ def fixed_point(
         if show:
             progress.report(state.steps + 1, max_steps)
         first = state.steps == 0
-        rate = jnp.where(first, 0.5, jnp.clip(ratio(change, state.last), 0.05, 0.99))
+        rate = jnp.where(first, 0.5, jnp.clip(1.5 * ratio(change, state.last), 0.15, 0.95))
         error = change * jnp.where(change < state.last, rate / (1 - rate), 1)
         scale = jnp.where(first, jnp.maximum(size, change), state.scale)
         stale = jnp.where(change < state.best, 0, state.stale + 1)
