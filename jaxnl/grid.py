@@ -31,6 +31,17 @@ def collocation(degree: int) -> Collocation:
     return Collocation((x + 1) / 2, coefficients, integral, derivative)
 
 
+@functools.cache
+def integration_eigensystem(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(q, X, Y) with X diag(q) Y the integration matrix, less the first node, which is known."""
+    values, vectors = np.linalg.eig(collocation(degree).integral[1:, 1:])
+    return (
+        values,
+        np.pad(vectors, ((1, 0), (0, 0))),
+        np.pad(np.linalg.inv(vectors), ((0, 0), (1, 0))),
+    )
+
+
 def interpolation(degree: int, points: np.ndarray) -> np.ndarray:
     """The matrix from values at the nodes to values at fixed `points` of [0, 1]."""
     return chebyshev.chebvander(2 * points - 1, degree) @ collocation(degree).coefficients

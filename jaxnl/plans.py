@@ -41,7 +41,11 @@ class Plan(eqx.Module):
 
     @property
     def takes_mass(self) -> bool:
-        full_basis = isinstance(self.calculus, Eigen) and self.modes == self.size
+        full_basis = (
+            isinstance(self.calculus, Eigen)
+            and self.modes == self.size
+            and not self.setting.fit.preconditioned
+        )
         return full_basis or isinstance(self.calculus, Rational)
 
     def __repr__(self) -> str:

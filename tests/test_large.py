@@ -138,6 +138,25 @@ def test_operators_with_no_matrix_in_value_and_gradient(form):
     )
 
 
+@pytest.mark.parametrize("dense", [False, True])
+def test_a_strong_diagonal_potential_with_an_absorber(dense):
+    x = np.linspace(-40, 40, 144)
+    kinetic, absorber = jaxnl.kinetic_fourier(144, x[1] - x[0]), -30j * (x / 40) ** 8
+    matrix = np.asarray(kinetic @ np.eye(144)) + np.diag(absorber)
+    case = Case(matrix, np.exp(-(x**2) / 8), 3.0, drives=[(lambda t, xp: xp.cos(t), x)])
+    stated = case if dense else replace(case, hamiltonian=kinetic + absorber)
+    plan = jaxnl.plan(stated.problem(), tol=1e-7, calculus=jaxnl.Eigen(), solver=jaxnl.Shooting())
+
+    def final(value):
+        state = jaxnl.solve(replace(stated, value=value).problem(), plan).evaluate(3.0)
+        return state[72].real, state
+
+    adjoint, state = jax.jit(jax.grad(final, has_aux=True))(case.value)
+    exact = case.states([3.0], 1e-11)[0]
+    assert plan.setting.fit.preconditioned and relative_error(state, exact) < 1e-7
+    assert adjoint @ case.value == pytest.approx(exact[72].real, abs=1e-7)
+
+
 def test_save_at_keeps_no_trajectory():
     def scratch(panels, transform):
         choices = dict(calculus=jaxnl.Rational(), solver=jaxnl.Shooting(), panels=panels, degree=12)

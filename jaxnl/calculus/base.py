@@ -38,6 +38,7 @@ class Panel(eqx.Module):
     # Filled in by `Scheme.load`: the frame's phases at the nodes, and their reciprocals.
     phases: Complex[Array, "nodes #modes"] | None = None
     unphases: Complex[Array, "nodes #modes"] | None = None
+    inverses: Complex[Array, "degree modes"] | None = None  # of a diagonal preconditioner
 
 
 class Term(eqx.Module):

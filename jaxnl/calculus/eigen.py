@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
-from ..arrays import frozen, matmul, norm, peak, real_dtype
+from ..arrays import complex_dtype, frozen, matmul, norm, peak, real_dtype
+from ..grid import collocation, integration_eigensystem
 from ..guards import scale_derivative
 from ..operators import (
     Basis,
@@ -46,6 +47,11 @@ class Eigen(Calculus):
             # A complex H may be real or Hermitian by accident, and generality costs little here.
             fit = EigenFit(fit.subspace, False, False)
         fast = split_fast(sampled.hamiltonian)
+        if fit.preconditioned and not fast:  # an absorber inside H joins the potential
+            matrix = sampled.hamiltonian.matrix()
+            main = (matrix + matrix.conj().T) / 2
+            main = main.real if fit.real else main
+            fast = Dense(main), (Dense(matrix - main),)
         modal, outer, whole = (), terms_of(sampled), None
         if fast and sampled.mass is None and fit.subspace is None:
             basis, energies, remainder = fast[0].diagonalise(fit.real)
@@ -66,7 +72,8 @@ class Eigen(Calculus):
             if fit.subspace is not None:
                 whole = (Term(sampled.hamiltonian), *terms_of(sampled))
         value, hermitian = basis.analyse(sampled.condition.value), fit.hermitian and bool(remainder)
-        return ModalScheme(
+        pointwise = outer and all(signal.nodes.ndim < 4 for signal in sampled.signals)
+        return (PreconditionedScheme if fit.preconditioned and pointwise else ModalScheme)(
             basis=basis,
             rates=frozen(energies.real if hermitian else energies) + setting.shift,
             shift=setting.shift,
@@ -90,6 +97,7 @@ class EigenFit(eqx.Module):
     subspace: Inexact[Array, "n modes"] | None
     real: bool = eqx.field(static=True)  # whether H's Hermitian part is real
     hermitian: bool = eqx.field(static=True)  # whether the basis diagonalises all of H
+    preconditioned: bool = eqx.field(static=True, default=False)
 
 
 def _densify_if_small(term: Term) -> Term:
@@ -246,3 +254,27 @@ class ModalScheme(Scheme):
         if isinstance(self.basis, MatrixBasis):
             return abs(self.rates).max() * start  # a change of basis blurs every energy alike
         return self.rates * start
+
+
+class PreconditionedScheme(ModalScheme):
+    """For a strong potential that is diagonal and smooth in the user's coordinates.
+
+    It nearly commutes with H over one panel, so inverting its mean there, point by point, leaves
+    the iteration only the commutator.
+    """
+
+    def load(self, panel: Panel) -> Panel:
+        weights = collocation(self.degree).integral[-1].astype(real_dtype())
+        diagonal = -self.shift
+        for term in frozen(self.outer):
+            mean = 1 if term.signal is None else weights @ frozen(panel.samples[term.signal])
+            diagonal += mean if term.operator is None else mean * term.operator.diagonal()
+        values = integration_eigensystem(self.degree)[0].astype(complex_dtype())[:, None]
+        inverses = 1 / (1 + 1j * frozen(panel.length) * values * diagonal)
+        return replace(super().load(panel), inverses=inverses)
+
+    def precondition(self, panel: Any, residual: Nodal) -> Nodal:
+        _, after, before = (x.astype(residual.dtype) for x in integration_eigensystem(self.degree))
+        middle = self.degree // 2
+        pointwise = self.basis.synthesise(panel.phases[middle] * (before @ residual))
+        return panel.unphases[middle] * (after @ self.basis.analyse(panel.inverses * pointwise))

@@ -1,12 +1,9 @@
 """Collocation of the differential equation, solved through a few resolvents of H."""
 
-import functools
-
 import jax.numpy as jnp
-import numpy as np
 
 from ..arrays import complex_dtype
-from ..grid import collocation
+from ..grid import integration_eigensystem
 from ..resolvents import Resolvents
 from ..sampling import Sampled
 from .base import Calculus, Nodal, Panel, Scheme, Setting
@@ -21,21 +18,12 @@ class Rational(Calculus):
     """
 
     def prepare(self, sampled: Sampled, setting: Setting) -> Scheme:
-        values = _integration_eigensystem(setting.grid.degree)[0].astype(complex_dtype())
+        values = integration_eigensystem(setting.grid.degree)[0].astype(complex_dtype())
         b = 1j * group_lengths(sampled, setting)[:, None] * values
         resolvents = Resolvents(
             sampled.hamiltonian, sampled.mass, 1 - setting.shift * b, b, setting.workspace, 1
         )
         return RationalScheme(**plain_fields(sampled, setting), resolvents=resolvents)
-
-
-@functools.cache
-def _integration_eigensystem(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Its eigenvalues, and its eigenvectors as tables for `Resolvents.sum`."""
-    # The first node is the panel's start, which is known.
-    values, vectors = np.linalg.eig(collocation(degree).integral[1:, 1:])
-    after, before = (np.pad(x, ((0, 0), (1, 0))) for x in (vectors.T, np.linalg.inv(vectors)))
-    return values, after[:, :, None], before[:, None, :]
 
 
 class RationalScheme(PlainScheme):
@@ -47,7 +35,6 @@ class RationalScheme(PlainScheme):
 
     def precondition(self, panel: Panel, residual: Nodal) -> Nodal:
         # The eigenvectors are badly conditioned, which is harmless in a preconditioner.
-        after, before = (
-            jnp.asarray(x, residual.dtype) for x in _integration_eigensystem(self.degree)[1:]
-        )
-        return self.resolvents.sum(panel.group, after, before, residual)
+        _, after, before = (x.astype(residual.dtype) for x in integration_eigensystem(self.degree))
+        tables = jnp.asarray(after.T[:, :, None]), jnp.asarray(before[:, None])
+        return self.resolvents.sum(panel.group, *tables, residual)

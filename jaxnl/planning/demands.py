@@ -35,6 +35,13 @@ class Demand(NamedTuple):
     product: float  # seconds for each unknown in a sweep
     setup: float  # seconds for each solve
     storage: float  # bytes; for each node of a panel if there are resolvents
+    preconditioned: bool = False  # by the potential's diagonal
+
+    def iteration_limit(self, degree: int) -> float:
+        """The largest ‖potential‖·τ. A plain iteration first grows by its exponential."""
+        if self.preconditioned:
+            return 1.2 * degree
+        return min(0.4 * degree, 6.0 if epsilon() < 1e-10 else 2.5)
 
 
 @functools.cache
@@ -43,11 +50,6 @@ def resolvable_phase(degree: int, error: float) -> float:
     if 2 * jv(degree, degree) <= error:
         return 2.0 * degree
     return 2 * brentq(lambda x: 2 * jv(degree, x) - error, 0, degree)  # pyright: ignore
-
-
-def iteration_limit(degree: int) -> float:
-    """The largest ‖potential‖·τ: the iteration first grows by its exponential, and loses digits."""
-    return min(0.4 * degree, 6.0 if epsilon() < 1e-10 else 2.5)
 
 
 def demand(calculus: Calculus, survey: Survey, modes: int | None = None) -> Demand:
@@ -127,6 +129,24 @@ def _eigen(calculus: Eigen, survey: Survey, modes: int | None) -> Demand:
     return Demand(
         calculus, modes or n, shift, frequency, strength, strength, least, product, setup, storage
     )
+
+
+def preconditioned(plain: Demand, survey: Survey) -> Demand | None:
+    """A variant of `Eigen`'s demand, if a diagonal potential is far stronger than Ψ₀ feels."""
+    hamiltonian, n = survey.problem.hamiltonian, survey.size
+    main, rest = survey.fast or (hamiltonian, ())
+    diagonal = all(isinstance(each, Diagonal | None) for each in (*survey.operators, *rest))
+    diagonal &= all(len(scan.sampler.shape) < 2 for scan in survey.terms)
+    suited = n > 128 and survey.problem.mass is None and not isinstance(main, Diagonal)
+    if not (suited and diagonal and epsilon() < 1e-10):
+        return None
+    if plain.strength.mean() < 24 * survey.deviation:
+        return None
+    transforms = _basis_cost(main) if survey.fast else NANO * 0.6 * n
+    product = 2 * transforms + _terms_cost(survey) + 30 * NANO
+    least = plain.least if survey.fast else Density.even(survey.duration, 0)
+    softer = dict(frequency=plain.frequency / 4, felt=plain.felt / 4, least=least)
+    return plain._replace(product=product, preconditioned=True, **softer)
 
 
 def _skew_is_diagonal(survey: Survey) -> bool:

@@ -185,7 +185,9 @@ class Draft:
             vectors: Any = self.context.subspace.vectors(self.modes) if truncated else None
             box = box_of(survey.fast[0]) if survey.fast and not truncated else survey.spectrum
             real = not np.iscomplexobj(vectors) if truncated else survey.real
-            return shift, EigenFit(vectors, real, bool(box.top == box.bottom == 0))
+            preconditioned = self.method.demand.preconditioned
+            hermitian = bool(box.top == box.bottom == 0) or (preconditioned and not survey.fast)
+            return shift, EigenFit(vectors, real, hermitian, preconditioned)
         if isinstance(calculus, EllipseContour):
             if not survey.small:  # no part of the window need lie below the spectrum
                 shift = max(shift, survey.spectrum.low + 0.75 * WINDOW / length)

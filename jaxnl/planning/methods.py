@@ -10,7 +10,7 @@ from ..calculus import Calculus, Contour, Eigen, Polynomial, Rational
 from ..resolvents import factor_kind
 from ..results import SolveError
 from ..solvers import GMRES, Direct, FixedPoint, Shooting, Solver, WholeSolver
-from .demands import NANO, Demand, demand, iteration_limit, resolvable_phase
+from .demands import NANO, Demand, demand, preconditioned, resolvable_phase
 from .limits import MAX_NODES, too_many_nodes, too_much_memory
 from .panels import Density, anchors_of
 from .subspace import Subspace
@@ -130,15 +130,21 @@ def _demands(survey: Survey, subspace: Subspace, wishes: Wishes) -> list[Demand]
             )
         ]
     demands = [demand(each, survey) for each in calculi]
-    for each in calculi:
-        if isinstance(each, Eigen) and (modes := subspace.first_guess(wishes.tol)):
-            demands.append(demand(each, survey, modes))
+    if isinstance(calculi[0], Eigen):
+        if modes := subspace.first_guess(wishes.tol):
+            demands.append(demand(calculi[0], survey, modes))
+        if isinstance(wishes.solver, Shooting | None) and (
+            other := preconditioned(demands[0], survey)
+        ):
+            demands.append(other)
     return demands
 
 
 def _solvers(each: Demand, survey: Survey, wishes: Wishes) -> list[Solver]:
     if wishes.solver is not None:
         return [wishes.solver]
+    if each.preconditioned:
+        return [Shooting()]
     action, loop = each.strength.mean() * survey.duration, survey.loop_gain
     solvers: list[Solver] = [Shooting(), Direct()]
     if action < 6 and survey.gain < 3:
@@ -159,7 +165,7 @@ def _degrees(each: Demand, survey: Survey, wishes: Wishes) -> list[int]:
             raise ValueError(f"`degree` can be at most {most} with this calculus; use more panels.")
         return [wishes.degree] if wishes.degree <= most else [most]
     degrees = [4, 6, 8] if len(anchors_of(survey)) > 16 else []
-    if isinstance(each.calculus, Rational):
+    if isinstance(each.calculus, Rational) or each.preconditioned:
         degrees += [12, 14, 16] if epsilon() < 1e-10 else [6, 8]
     elif isinstance(each.calculus, Contour):
         degrees += [12, 16, 20]
@@ -184,14 +190,14 @@ def sketch_steps(each: Demand, degree: int, panels: int, survey: Survey, tol: fl
     if not explicit or each.modes < MIN_SKETCHED or marches(survey, each.modes, tol) < 7:
         return 0
     turned = each.strength.max() * survey.duration / panels
-    return math.ceil(max(min(turned, iteration_limit(degree)) / 0.8, degree / 8))
+    return math.ceil(max(min(turned, each.iteration_limit(degree)) / 0.8, degree / 8))
 
 
 def _size(each: Demand, solver: Solver, degree: int, survey: Survey, wishes: Wishes) -> Method:
     duration, anchors = survey.duration, anchors_of(survey)
     least = each.least
     if not isinstance(solver, WholeSolver):
-        least = least.at_least(Density.even(duration, each.strength / iteration_limit(degree)))
+        least = least.at_least(Density.even(duration, each.strength / each.iteration_limit(degree)))
     frequency = each.frequency + survey.bandwidth + 2 * each.felt
     error = max(10.0 ** round(math.log10(wishes.tol * 3e-4)), 4 * epsilon())
     density = least.at_least(Density.even(duration, frequency / resolvable_phase(degree, error)))
@@ -199,6 +205,7 @@ def _size(each: Demand, solver: Solver, degree: int, survey: Survey, wishes: Wis
 
     # The iteration's error after k steps is about θᵏ/k!.
     action, local, term = each.strength.mean() * duration, 1, 1.0
+    action /= 15 if each.preconditioned else 1
     while (term := term * 0.7 * action / panels / local) > error and local < 80:
         local += 1
     local += 2 * isinstance(each.calculus, Rational)

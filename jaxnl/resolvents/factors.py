@@ -97,6 +97,34 @@ class _Matrix(lx.MatrixLinearOperator):
         return self.in_structure()
 
 
+class _Inverses(Factoriser):
+    """Gauss–Jordan elimination with row pivoting, for CPU devices.
+
+    jaxlib's LAPACK calls wait for a free thread, and deadlock if the other devices hold them all.
+    """
+
+    hamiltonian: Array
+    mass: Array
+
+    def factorise(self, a: Shifts, b: Shifts) -> Any:
+        n = len(self.mass)
+
+        def eliminate(k: Any, rows: Array) -> Array:
+            best = jnp.argmax(jnp.where(jnp.arange(n) < k, -1, abs(rows[:, k])))
+            pivot = rows[best] / rows[best, k]
+            rows = rows.at[best].set(rows[k])
+            return (rows - rows[:, k, None] * pivot).at[k].set(pivot)
+
+        def invert(a: Array, b: Array) -> Array:
+            rows = jnp.hstack([a * self.mass + b * self.hamiltonian, jnp.eye(n)])
+            return jax.lax.fori_loop(0, n, eliminate, rows)[:, n:]
+
+        return jax.vmap(invert)(a, b)
+
+    def solve(self, state: Any, x: Vectors, transpose: bool) -> Vectors:
+        return x @ (state if transpose else state.mT)
+
+
 class _Folded(Factoriser):
     """Periodic ends: in the order 0, n − 1, 1, n − 2, … the corners lie inside a band."""
 
@@ -132,7 +160,11 @@ class _Host(Factoriser):
 
 
 def factoriser(
-    hamiltonian: Operator, mass: Operator | None, token: UInt32[Array, "2"], batches: int
+    hamiltonian: Operator,
+    mass: Operator | None,
+    token: UInt32[Array, "2"],
+    batches: int,
+    sharded: bool,
 ) -> Factoriser:
     """The factoriser for a solve that uses `batches` sets of shifts."""
     kind = factor_kind(hamiltonian, mass)
@@ -149,6 +181,8 @@ def factoriser(
         entries = tuple(jnp.asarray(part) for each in pair for part in each.entries() or ())
         return _Host(entries, token, batches)
     h, m = (each.matrix() for each in pair)
+    if sharded and jax.default_backend() == "cpu":
+        return _Inverses(h, m)
     return _Lineax(h, m, lx.LU(), _Matrix, 0)
 
 

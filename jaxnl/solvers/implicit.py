@@ -55,7 +55,7 @@ def linear_solve(problem: LinearProblem, rhs: PyTree) -> PyTree:
 
 
 def _solve(problem: LinearProblem, rhs: PyTree, lenient: bool) -> tuple[PyTree, Report]:
-    """If `lenient`, a failure of this solve is left to its report, but not one of its derivatives."""
+    """If `lenient`, a failure is left to the report. That of a derivative never is."""
     fixed = frozen(problem)
 
     # JAX uses one function for a solve and for its derivatives. A marker in the right-hand side

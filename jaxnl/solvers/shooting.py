@@ -15,7 +15,8 @@ from ..calculus import Nodal, Panel, State
 from ..system import Reading, System
 from .base import PROBE_TOLERANCE, Request, Run, Solver, probe_noise, require_positive
 from .implicit import LinearProblem, implicit_solve, linear_solve
-from .iteration import Report, gmres
+from .iteration import Report
+from .krylov import gmres
 from .panel import PanelProblem
 from .sketch import sketched_loop
 

@@ -16,7 +16,8 @@ from ..calculus import State
 from ..system import System, Trajectory
 from .base import PROBE_TOLERANCE, Request, Run, Solver, probe_noise, require_positive
 from .implicit import LinearProblem, implicit_solve
-from .iteration import Report, fixed_point, gmres
+from .iteration import Report, fixed_point
+from .krylov import gmres
 
 Stacked = Complex[Array, "rows modes"]
 Unknowns = tuple[State, Trajectory]
