@@ -28,7 +28,7 @@ def main() -> None:
     profile = x**2 / 2 + 1j * GAIN * x * np.exp(-(x**2) / 4)
     hamiltonian = jaxnl.kinetic_finite_difference(len(x), spacing, order=4) + profile
     energies, modes = np.linalg.eig(hamiltonian @ np.eye(len(x)))
-    lowest = energies.real.argmin()
+    lowest = np.real(energies).argmin()
     beam, transmission = modes[:, lowest], np.sqrt(1 - REFLECTION**2)
 
     def cavity(phase: Any, depth: Any) -> jaxnl.Problem:
@@ -37,7 +37,7 @@ def main() -> None:
         return jaxnl.Problem(hamiltonian, mirror, LENGTH, potential=tilt)
 
     # Planned on a resonance. The propagators do not depend on the phase, so vmap builds them once.
-    plan = jaxnl.plan(cavity(energies[lowest].real * LENGTH, DEPTH), solver=jaxnl.Direct())
+    plan = jaxnl.plan(cavity(np.real(energies[lowest]) * LENGTH, DEPTH), solver=jaxnl.Direct())
     phases = np.linspace(-np.pi, np.pi, options.phases)
 
     @jax.jit

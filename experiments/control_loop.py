@@ -35,7 +35,7 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=400, help="at most; default: 400")
     options = parser.parse_args()
 
-    pulse = jaxnl.pulses.FourierSeries(np.zeros(10), DURATION)
+    pulse = jaxnl.pulses.FourierSeries(jnp.zeros(10), DURATION)
     start = dict(weights=np.array([0.1, 0.1j]), pulse=pulse)
     result = jaxnl.optimize(
         problem, loss, start, steps=options.steps, target=1e-14, tol=1e-9, progress=not options.json
@@ -56,8 +56,8 @@ def main() -> None:
         mismatch=np.linalg.norm(circulating - TARGET),  # by SciPy
         loss=result.loss,
         steps=len(result.history) - 1,
-        weights_real=weights.real,
-        weights_imag=weights.imag,
+        weights_real=np.real(weights),
+        weights_imag=np.imag(weights),
     )
     cli.finish(options, "control_loop", figures, picture, pulse_values=amplitudes)
 

@@ -99,9 +99,8 @@ class Case:
             if n <= MAX_PROPAGATOR:
                 start = np.linalg.solve(self.closure, start)
             else:
-                loop = LinearOperator(
-                    (n, n), functools.partial(self._loop, rtol=rtol), dtype=complex
-                )  # pyright: ignore
+                product = functools.partial(self._loop, rtol=rtol)
+                loop = LinearOperator((n, n), product, dtype=complex)  # pyright: ignore
                 start, failed = gmres(loop, start, rtol=100 * rtol, restart=100, maxiter=3)
                 assert not failed
         return self.evolve(start, ts, True, rtol)

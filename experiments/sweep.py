@@ -11,7 +11,8 @@ from tqdm import tqdm
 
 import jaxnl
 
-SIZES = (1, 2, 3, 6, 12, 40, 72)
+# Small sizes are listed more often, since SciPy takes long over the propagators of large ones.
+SIZES = (1, *(2, 3, 6, 12) * 4, 40, 40, 72)
 WELL_CONDITIONED = 1e4
 
 

@@ -84,7 +84,7 @@ def computed_once(x: Array) -> Array:
     return jax.lax.cond(eqxi.unvmap_any(first == first), lambda: x, lambda: x * jnp.nan)
 
 
-def matmul(a: Inexact[Array, "..."], b: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+def matmul(a: Any, b: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
     """`a @ b`, as two real products when one side is real. XLA would make both complex."""
     if jnp.iscomplexobj(a) == jnp.iscomplexobj(b):
         return jnp.matmul(a, b)

@@ -20,7 +20,6 @@ from .solution import Interpolant, Solution
 from .solvers import Direct, Request
 from .system import Reading, System
 
-MAX_PHASE_PER_DEGREE = 1.3
 H_UNRESOLVED = (
     "The plan's panels are too long for a derivative with respect to this `hamiltonian`. Make a "
     "plan for it, pass a diagonal H as a 1-D array, or move the part that varies into a Drive."
@@ -32,7 +31,7 @@ def assemble(sampled: Sampled, plan: Plan, throw: bool) -> tuple[System, Float[A
     scheme = plan.calculus.prepare(sampled, plan.setting)
     edges, source = sampled.edges, sampled.source and sampled.source.nodes
     # A rotating frame gives exact values on any panel, but not exact derivatives in H.
-    too_long = scheme.band * frozen(jnp.diff(edges)).max() > MAX_PHASE_PER_DEGREE * plan.degree
+    too_long = scheme.band * frozen(jnp.diff(edges)).max() > plan.max_phase
     scheme = scheme.guarded(gate(~too_long, H_UNRESOLVED if throw else None))
     reach = None if source is None else source * (edges[-1] * scheme.gain)
     scale = frozen(magnitude((sampled.condition.value, reach)))

@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 from scipy.optimize import least_squares
 
 from .arrays import as_inexact
-from .model import Model, Replanner
+from .model import Model, Replanner, as_cases
 from .parameters import pack
 from .plans import Plan
 from .problem import Problem
@@ -91,7 +91,7 @@ def fit(
         data: Real or complex measurements.
         sigma: Their standard deviations; for complex data, of each part. If None they are taken to
             be equal, and estimated from the residuals.
-        over: Cases along a leading axis, as in `jaxnl.optimize`.
+        over: A list or array of cases, as in `jaxnl.optimize`.
         plan: One to start with.
         options: For `jaxnl.plan`, such as `tol`.
     """
@@ -100,8 +100,9 @@ def fit(
     if np.iscomplexobj(scale) or np.any(scale <= 0):
         raise ValueError("`sigma` must be positive.")
     packed, packing = pack(parameters)
-    start, unravel = ravel_pytree(packed)
-    replanner = Replanner(Model(problem, predict, packing, over), packed, plan, options)
+    flattened: Any = ravel_pytree(packed)
+    start, unravel = flattened
+    replanner = Replanner(Model(problem, predict, packing, as_cases(over)), packed, plan, options)
     latest: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
 
     def linearise(x: np.ndarray, growth: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
@@ -115,8 +116,6 @@ def fit(
                     f"`predict` gives {prediction.dtype} of shape {prediction.shape}, but `data` "
                     f"is {data.dtype} of shape {data.shape}; they must match."
                 )
-            if not (np.isfinite(prediction).all() and np.isfinite(jacobian).all()):
-                raise SolveError("The prediction or its derivative is not finite. Check `predict`.")
             latest.clear()
             rows = (jacobian / scale[..., None]).reshape(data.size, -1)
             latest[x.tobytes()] = _real(((prediction - data) / scale).ravel()), _real(rows)
@@ -129,13 +128,23 @@ def fit(
     typical = np.where(x0 == 0, 1, abs(x0))
     unit = np.linalg.norm(first) or 1
 
+    refused: list[bool] = []
+
     def residuals(x: np.ndarray) -> np.ndarray:
+        refused.append(False)
         try:
             return linearise(x, MAX_GROWTH)[0] / unit
         except SolveError:
+            refused[-1] = True
             return np.full_like(first, np.inf)  # SciPy then shortens its step
 
     lengths = np.linalg.norm(jacobian, axis=0)
+    # A start at zero says nothing of a parameter's units, so see whether a faint column is real.
+    for i in np.flatnonzero((x0 == 0) & (lengths > 0) & (lengths <= floor)):
+        nudge = 1e-3 * unit / lengths[i] * np.eye(len(x0))[i]
+        if np.linalg.norm(unit * residuals(x0 + nudge) - first - jacobian @ nudge) < 5e-4 * unit:
+            typical[i] = unit / lengths[i]
+    refused.clear()
     steps = np.where(lengths * typical > floor, unit / np.maximum(lengths, 1e-300), typical)
     # In these units SciPy's tolerances, and its first trust region, suit every parameter alike.
     found = least_squares(
@@ -161,18 +170,22 @@ def fit(
             "something that tells them apart.",
             stacklevel=2,
         )
-    if not found.success:
-        warnings.warn("The fit did not converge. Start it nearer to the answer.", stacklevel=2)
+    if not (converged := found.success and not any(refused[-4:])):
+        warnings.warn(
+            "The fit did not converge, or stopped beside parameters that cannot be solved for. "
+            "Start it nearer to the answer.",
+            stacklevel=2,
+        )
     best, errors = (packing.unpack(unravel(each.astype(start.dtype))) for each in (x, errors))
     left = left[: data.size] + 1j * left[data.size :] if np.iscomplexobj(data) else left
     left = left.reshape(data.shape)
-    return Fit(
-        best, errors, covariance, names, undetermined, left, found.success, replanner.plan, x
-    )
+    return Fit(best, errors, covariance, names, undetermined, left, converged, replanner.plan, x)
 
 
 def _real(rows: np.ndarray) -> np.ndarray:
-    return (np.concatenate([rows.real, rows.imag]) if np.iscomplexobj(rows) else rows).astype(float)
+    return (
+        np.concatenate([np.real(rows), np.imag(rows)]) if np.iscomplexobj(rows) else rows
+    ).astype(float)
 
 
 def _covariance(jacobian: np.ndarray, alive: np.ndarray, accuracy: float) -> tuple[np.ndarray, int]:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.polynomial import chebyshev
 
-from .arrays import epsilon, frozen, namespace, own_settings, ratio, real_dtype
+from .arrays import epsilon, frozen, is_traced, namespace, own_settings, ratio, real_dtype
 
 
 class Collocation(NamedTuple):
@@ -74,7 +74,7 @@ def probe_points(count: int) -> np.ndarray:
 
 
 @own_settings
-def sample_times(starts: Any, ends: Any, points: np.ndarray) -> Float[Array, "panels points"]:
+def sample_times(starts: Any, ends: Any, points: np.ndarray) -> Any:
     """Times at `points` of each panel, kept just inside it for one-sided values at a jump."""
     xp = namespace(starts, ends)
     starts, ends = starts[:, None], ends[:, None]
@@ -110,7 +110,13 @@ class Grid(eqx.Module):
     @own_settings
     def edges(self, duration: Float[Array, ""], breaks: Float[Array, "_"]) -> Float[Array, "edges"]:
         xp = namespace(self, duration, breaks)
-        breaks = breaks if len(breaks) == len(self.breaks) else self.breaks
+        if len(breaks) != len(self.breaks):
+            if is_traced(breaks):  # their derivatives would be lost
+                raise ValueError(
+                    f"The plan was made for {len(self.breaks)} breaks, but the problem has "
+                    f"{len(breaks)}. Make a new plan."
+                )
+            breaks = self.breaks
         end = xp.asarray(duration)[None]
         inner = xp.concatenate([breaks, self.pinned]).astype(real_dtype())
         # A break at the very end must move with the duration, and with nothing else.

@@ -1,5 +1,6 @@
 """A function of the solution of a parametrised problem, which plans again when it must."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -9,15 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .operators import as_state
 from .parameters import Packing
 from .planning import plan
 from .plans import Plan
-from .problem import Drive, Problem
+from .problem import Drive, Problem, breaks_of
 from .results import RESULTS, SolveError
 from .solve import solve
 
 # A new plan is made for a potential this much stronger, since each one costs a compilation.
 HEADROOM = 2.5
+MAX_EVEN_PANELS = 4096
+
+NO_COMMON_PLAN = (
+    "No one plan fits all the cases. Declare their `breaks`, or pass `panels` and `degree`."
+)
+NOT_FINITE = "The result or its derivative is not finite. Check your function for 0/0 or √0."
 
 
 class Model(eqx.Module):
@@ -44,49 +52,68 @@ class Model(eqx.Module):
         return self.problem(self.packing.unpack(packed), *case)
 
 
+def as_cases(over: Any) -> PyTree:
+    """A list is a list of cases. Anything else holds them along the leading axis of its arrays."""
+    if not isinstance(over, list):
+        return over
+    cases = [as_state(case, "A case") if hasattr(case, "full") else case for case in over]
+    cases = [np.asarray(case) if isinstance(case, list) else case for case in cases]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *cases)
+
+
 class Replanner:
     """Calls `evaluate(model, packed, plan)`, whose last output is the model's failures."""
 
     def __init__(self, model: Model, packed: PyTree, first: Plan | None, options: dict[str, Any]):
-        self.model, self.options, self.plannings = model, options, 0
-        if first is not None:
-            self.options = {"tol": first.tol, **options}
+        self.model = model
+        self.options = options if first is None else {"tol": first.tol, **options}
         # Sweeps tend to end on their hardest case.
-        self.plan = first or self._plan(model.case(packed, -1), 1)
-
-    def _plan(self, problem: Problem, headroom: float) -> Plan:
-        self.plannings += 1
-        return plan(_stronger(problem, headroom), **self.options)
+        self.plan = first or plan(model.case(packed, -1), **options)
 
     def __call__(
         self, evaluate: Callable[..., tuple], packed: PyTree, growth: float = np.inf
-    ) -> tuple:
+    ) -> list[Any]:
         """The outputs of a successful evaluation. Raises if no plan gives one within `growth`."""
-        *outputs, failures = evaluate(self.model, packed, self.plan)
-        for headroom in (HEADROOM, HEADROOM, 1, 1):
-            if not np.any(failures):
-                break
+        tried, attempts = [self.plan], iter((HEADROOM, 1, 1, None))
+        while True:
+            *outputs, failures = evaluate(self.model, packed, tried[-1])
+            solved = not np.any(failures)
+            if solved and all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(outputs)):
+                self.plan = tried[-1]
+                return outputs
+            if (headroom := next(attempts, 0)) == 0 or (solved and len(tried) > 2):
+                raise SolveError(NOT_FINITE if solved else NO_COMMON_PLAN)
             try:
-                new = self._plan(self.model.case(packed, int(np.argmax(failures))), headroom)
-            except (SolveError, ValueError) as refusal:  # such as a time that has left [0, T]
-                if headroom == 1:
-                    raise SolveError(str(refusal)) from refusal
-                continue
+                problem = self.model.case(packed, int(np.argmax(failures)))
+            except ValueError as invalid:  # such as a time that has left [0, T]
+                raise SolveError(str(invalid)) from invalid
+            new = self._replan(problem, headroom, solved, tried)
             if new.panels * new.degree > growth * self.plan.panels * self.plan.degree:
                 raise SolveError("The plan would have to grow too much.")
-            *outputs, failures = evaluate(self.model, packed, new)
-            if not np.any(failures):
-                self.plan = new
-        if np.any(failures):
-            raise SolveError("No one plan fits all the cases. Pass `panels` and `degree`.")
-        return tuple(outputs)
+            tried.append(new)
+
+    def _replan(
+        self, problem: Problem, headroom: float | None, solved: bool, tried: list[Plan]
+    ) -> Plan:
+        """With no `headroom`, on even panels as short as any so far, for cases that differ."""
+        if headroom is None:
+            edges = (p.setting.grid.edges(problem.duration, breaks_of(problem)) for p in tried[1:])
+            shortest = min(np.diff(np.unique(each)).min() for each in edges)
+            panels = min(MAX_EVEN_PANELS, int(1.3 * problem.duration / shortest))
+            sizes = dict(panels=max(panels, tried[-1].panels), degree=tried[-1].degree)
+            return plan(problem, **{**sizes, **self.options})
+        if headroom > 1:
+            # If the values are right and only a derivative is not, it is H that has outgrown it.
+            with contextlib.suppress(SolveError):
+                return plan(_stronger(problem, headroom, solved), **self.options)
+        return plan(problem, **self.options)
 
 
-def _stronger(problem: Problem, factor: float) -> Problem:
-    if factor == 1 or not any(isinstance(term, Drive) for term in problem.potential):
-        return problem
-    terms = tuple(
+def _stronger(problem: Problem, factor: float, hamiltonian: bool) -> Problem:
+    if hamiltonian:
+        return eqx.tree_at(lambda p: p.hamiltonian, problem, factor * problem.hamiltonian)
+    terms = [
         Drive(term.coefficient, factor * term.operator) if isinstance(term, Drive) else term
         for term in problem.potential
-    )
-    return eqx.tree_at(lambda p: p.potential, problem, terms)
+    ]
+    return eqx.tree_at(lambda p: p.potential, problem, tuple(terms)) if terms else problem

@@ -12,7 +12,7 @@ import optax
 from jaxtyping import PyTree
 from tqdm.auto import tqdm
 
-from .model import Model, Replanner
+from .model import Model, Replanner, as_cases
 from .parameters import pack
 from .plans import Plan
 from .problem import Problem
@@ -61,10 +61,6 @@ class _Objective:
         if key != self.last[0]:
             with jax.disable_jit(False):
                 value, gradient = self.replanner(_value_and_grad, packed, growth)
-            if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((value, gradient))):
-                raise SolveError(
-                    "The loss or its gradient is not finite. Check `loss` for 0/0 or √0."
-                )
             self.last = key, (value, gradient)
         return self.last[1]
 
@@ -110,7 +106,7 @@ def optimize(
         loss: Gives a real scalar.
         parameters: The start: a PyTree of real or complex floats, arrays and pulses.
         optimizer: From optax; L-BFGS by default.
-        over: Cases along a leading axis. Each is solved as `problem(parameters, case)`, and the
+        over: A list or array of cases. Each is solved as `problem(parameters, case)`, and the
             solution has that axis too.
         steps: The most to take.
         target: Stop once the loss is this low.
@@ -119,7 +115,7 @@ def optimize(
         options: For `jaxnl.plan`, such as `tol`.
     """
     packed, packing = pack(parameters)
-    replanner = Replanner(Model(problem, loss, packing, over), packed, plan, options)
+    replanner = Replanner(Model(problem, loss, packing, as_cases(over)), packed, plan, options)
     objective = _Objective(replanner)
     value, gradient = objective.strictly(packed)
     transform = optax.with_extra_args_support(optimizer or optax.lbfgs(memory_size=20))

@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Array, Float
 
 from .arrays import is_traced
 from .calculus import Calculus, ContourFit, Eigen, EigenFit, Rational, Setting
@@ -16,6 +17,8 @@ class Plan(eqx.Module):
     solver: Solver
     setting: Setting
     tolerances: Tolerances
+    # The most that the band of a derivative with respect to H may turn through on one panel.
+    max_phase: Float[Array, ""]
     size: int = eqx.field(static=True)
     probe: bool = eqx.field(static=True)  # whether amplification is measured, or bounded
     memory: float = eqx.field(static=True)  # the limit, in bytes

@@ -58,14 +58,14 @@ def spectrum(problem: Problem, plan: Plan | None = None, *, ax: Any = None) -> A
     shown = [report.zeros, np.array([left - 1j * height, left + 1j * height])]
     if report.eigenvalues is not None:
         shown.append(values := report.eigenvalues)
-        ax.plot(values.real, values.imag, "k.", label="spectrum of H")
-    ax.plot(report.zeros.real, report.zeros.imag, "C3x", label="zeros of b")
-    ax.plot(report.contour.real, report.contour.imag, "C0-", linewidth=1, label="contour")
-    right = np.concatenate(shown).real.max()
+        ax.plot(np.real(values), np.imag(values), "k.", label="spectrum of H")
+    ax.plot(np.real(report.zeros), np.imag(report.zeros), "C3x", label="zeros of b")
+    ax.plot(np.real(report.contour), np.imag(report.contour), "C0-", linewidth=1, label="contour")
+    right = np.real(np.concatenate(shown)).max()
     if report.eigenvalues is None:
         ax.fill_between([left, right], -height, height, color="0.6", label="half-strip")
     closed = report.contour[0] == report.contour[-1]
-    start, end = report.contour.real.min(), report.contour.real.max() if closed else right
+    start, end = np.real(report.contour).min(), np.real(report.contour).max() if closed else right
     margin = 0.05 * (end - start)
     ax.set(xlabel="Re z", ylabel="Im z", xlim=(start - margin, end + margin))
     ax.legend()
@@ -82,7 +82,7 @@ def pulse(pulse: Any, duration: float | None = None, *, ax: Any = None) -> Any:
         ax.plot(ts, values, color="0.8", linewidth=0.5, label="with carrier")
         values = np.asarray(pulse.envelope(ts))
     if np.iscomplexobj(values):
-        ax.plot(ts, np.stack([values.real, values.imag], 1), label=["real", "imaginary"])
+        ax.plot(ts, np.stack([np.real(values), np.imag(values)], 1), label=["real", "imaginary"])
     else:
         ax.plot(ts, values, label="envelope")
     if isinstance(pulse, Pulse) and pulse.bound is not None:

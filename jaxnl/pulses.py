@@ -29,8 +29,8 @@ class Pulse(eqx.Module):
     values: Inexact[Array, "count"]
     # Python floats, which optimisers leave alone. Pass a JAX array to have one optimised too.
     duration: Any
-    carrier: Any
-    bound: Any
+    carrier: Any = eqx.field(default=None, kw_only=True)
+    bound: Any = eqx.field(default=None, kw_only=True)
 
     def __init__(self, values: Any, duration: Any, *, carrier: Any = None, bound: Any = None):
         self.values = jnp.asarray(as_inexact(values, "A pulse's `values`"))

@@ -84,6 +84,29 @@ def test_lbfgs_from_zero_drive_outgrows_its_plan():
     )
 
 
+def test_one_plan_for_a_list_of_delays():
+    def delayed(height, centre):
+        drive = jaxnl.Drive(lambda t: height * jnp.exp(-((t - centre) ** 2)), X)
+        return jaxnl.Problem([0, 0], jaxnl.Condition(UP), 100.0, potential=drive)
+
+    def loss(solution, _):
+        return solution.evaluate(100.0)[:, 0].real.sum()
+
+    result = jaxnl.optimize(delayed, loss, 0.5, over=[20.0, 50.0, 80.0], steps=0, progress=False)
+    assert result.loss == pytest.approx(3 * np.cos(0.5 * np.pi**0.5), abs=1e-7)
+
+
+def test_a_hamiltonian_outgrows_its_plan():
+    def coupled(g):
+        return jaxnl.Problem(g * X, jaxnl.Condition(UP), 3.0)
+
+    def loss(solution, g):
+        return jnp.sum(abs(solution.evaluate(0.2) - expm(-1j * X) @ UP) ** 2)
+
+    result = jaxnl.optimize(coupled, loss, 0.2, target=1e-12, progress=False)
+    assert result.parameters == pytest.approx(5, abs=1e-4)
+
+
 def loop(weight):
     return jaxnl.Problem([0.0], jaxnl.Condition([1], weight, 1.0), 1.0)
 
@@ -151,6 +174,16 @@ def test_fit_names_what_it_cannot_determine():
         result = jaxnl.fit(decaying, real_part, start, DATA)
     assert result.parameters["rate"] == pytest.approx(0.5, abs=0.03)
     assert result.errors["rate"] < 0.02 and np.isinf(result.errors["twin"])
+
+
+def test_fit_from_zero_in_si_units():
+    ts = 1e-9 * TS
+
+    def detuned(omega):
+        return jaxnl.Problem([omega], jaxnl.Condition([1]), 2e-9)
+
+    result = jaxnl.fit(detuned, lambda s, _: s.evaluate(ts)[:, 0], 0.0, np.exp(-3e8j * ts))
+    assert result.parameters == pytest.approx(3e8)
 
 
 def test_spectrum_plot():

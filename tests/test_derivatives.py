@@ -111,6 +111,42 @@ def test_gradient_at_zero_drive_with_a_plan_made_there(build):
     np.testing.assert_allclose(1e30 * jax.jit(found)(np.zeros(1)), exact, atol=1e-8)
 
 
+def test_gradient_in_fast_harmonics_that_start_at_zero():
+    def case(values):
+        waves = np.pi * np.arange(1, 31) / 3
+        return Case(0.1 * Z, UP, 3.0, drives=[(lambda t, xp: values @ xp.sin(waves * t), X)])
+
+    start = 0.3 * np.eye(30)[0]
+    plan = jaxnl.plan(case(start).problem())
+    found = jax.jit(jax.grad(lambda p: jaxnl.solve(case(p).problem(), plan).ys[-1, 0].real))(start)
+    exact = differences(lambda p: case(start + p * np.eye(30)[26]).states([3.0])[0, 0].real, [0.0])
+    assert found[26] == pytest.approx(exact[0], abs=1e-8)
+
+
+@pytest.mark.parametrize("solver", [jaxnl.Direct(), jaxnl.Shooting()])
+def test_gradient_through_vmap(solver):
+    def case(amplitude):
+        return mild(2, amplitude, weights=(), times=())
+
+    plan, scales = jaxnl.plan(case(0.3).problem(), solver=solver), np.array([0.5, 1.0])
+
+    def loss(a):
+        return jax.vmap(lambda s: jaxnl.solve(case(a * s).problem(), plan).ys[-1, 0].real)(
+            scales
+        ).sum()
+
+    exact = differences(
+        lambda p: sum(case(p[0] * s).states([2.0])[0, 0].real for s in scales), [0.3]
+    )
+    assert jax.jit(jax.grad(loss))(0.3) == pytest.approx(exact[0], abs=1e-7)
+
+
+def test_a_moving_break_that_the_plan_does_not_know_is_refused():
+    plan = jaxnl.plan(mild().problem())
+    with pytest.raises(ValueError, match="0 breaks"):
+        jax.grad(lambda t: jaxnl.solve(mild(breaks=[t]).problem(), plan).error)(1.0)
+
+
 def test_gradient_in_a_coupling_that_is_zero_across_a_wide_gap():
     def case(p, gap=60):
         return Case(gap * Z + p[0] * X, UP, 2.0)

@@ -89,7 +89,7 @@ def test_sparse_finite_elements_under_grad_and_vmap_and_their_factors_are_freed(
     assert found[0] == pytest.approx(exact[0], abs=1e-5)
     assert not factorised and superlu.stored() > before
     del plan
-    jnp.zeros(1).block_until_ready()  # JAX lets go of its arguments at its next call
+    jax.clear_caches()
     gc.collect()
     assert superlu.stored() == before
 

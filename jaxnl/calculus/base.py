@@ -35,10 +35,11 @@ class Panel(eqx.Module):
     group: Int[Array, ""]
     samples: tuple[Inexact[Array, "nodes ..."], ...]
     source: Inexact[Array, "nodes n"] | None
-    # Filled in by `Scheme.load`: the frame's phases at the nodes, and their reciprocals.
-    phases: Complex[Array, "nodes #modes"] | None = None
-    unphases: Complex[Array, "nodes #modes"] | None = None
-    inverses: Complex[Array, "degree modes"] | None = None  # of a diagonal preconditioner
+    # Filled in by `Scheme.load`, with a row for each node: the frame's phases, their reciprocals,
+    # and a diagonal preconditioner if there is one.
+    phases: Any = None
+    unphases: Any = None
+    inverses: Any = None
 
 
 class Term(eqx.Module):

@@ -156,5 +156,6 @@ class ContourScheme(PlainScheme):
     def dropped(self, panel: Any, start: State, states: Nodal) -> Any:
         # The residual of the differential equation in integral form, which uses no contour.
         slopes = PlainScheme.potential(self, panel, states)
-        slopes += 0 if panel.source is None else self.forcing(panel)
+        if (forcing := self.forcing(panel)) is not None:
+            slopes += forcing
         return peak(start + PlainScheme.forced(self, panel, slopes) - states)

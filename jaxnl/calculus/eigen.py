@@ -127,7 +127,8 @@ def _eigenbasis(sampled: Sampled, fit: EigenFit) -> tuple[MatrixBasis, MatrixBas
     reduced = _between(MatrixBasis(span.conj().T, span), frozen(hamiltonian))
     right = matmul(span, MatrixBasis.of(reduced, fit.real).right)
     if mass is None:
-        return (MatrixBasis(right.conj().T, right),) * 2
+        basis = MatrixBasis(right.conj().T, right)
+        return basis, basis
     inverses = jnp.linalg.inv(right), jnp.linalg.inv(matmul(mass.matrix(), right))
     return MatrixBasis(inverses[0], right), MatrixBasis(inverses[1], right)
 

@@ -29,14 +29,14 @@ class HalfStrip(NamedTuple):
         """The paper's d_c: no zero has −d_c < Im ξ. It is −π/6 or less if one lies inside."""
         if not len(zeros):
             return ANGLE
-        along = (np.maximum(zeros.real - self.left, 0) / self.height + 1) * (np.pi / 2 - ANGLE)
-        xi = -np.where(zeros.imag > self.middle, 1, -1) * along + 0j
+        along = (np.maximum(np.real(zeros) - self.left, 0) / self.height + 1) * (np.pi / 2 - ANGLE)
+        xi = -np.where(np.imag(zeros) > self.middle, 1, -1) * along + 0j
         for _ in range(50):
             point, slope = self.curve(xi)
             xi = xi - (point - zeros) / slope
             xi = xi.real + 1j * np.clip(xi.imag, -2 * ANGLE, 2 * ANGLE)
         reached = abs(self.curve(xi)[0] - zeros) < 1e-6 * self.height
-        inside = (zeros.real >= self.left) & (abs(zeros.imag - self.middle) <= self.height)
+        inside = (np.real(zeros) >= self.left) & (abs(np.imag(zeros) - self.middle) <= self.height)
         depth = np.where(inside, -ANGLE, np.where(reached, -xi.imag, ANGLE))
         return min(ANGLE, float(depth.min()))
 

@@ -1,5 +1,7 @@
 """Diagonal and dense matrices."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
@@ -23,8 +25,8 @@ class Diagonal(Operator):
         return Diagonal(factor * self.values)
 
     def entries(self) -> Entries:
-        index = np.arange(self.size)
-        return Entries(self.values, index, index)  # pyright: ignore[reportArgumentType]
+        index: Any = np.arange(self.size)
+        return Entries(self.values, index, index)
 
     def diagonal(self) -> Inexact[Array, "n"]:
         return self.values
@@ -56,7 +58,8 @@ class Dense(Operator):
         return jnp.asarray(self.values)
 
     def every_entry(self) -> Entries:
-        return Entries(self.values.ravel(), *np.indices(self.values.shape).reshape(2, -1))
+        index: Any = np.indices(self.values.shape).reshape(2, -1)
+        return Entries(self.values.ravel(), *index)
 
 
 def split_diagonal(matrix: Inexact[Array, "n n"]) -> tuple[Inexact[Array, "n"], Dense]:

@@ -90,7 +90,7 @@ class Contours:
 
 def _gap(zeros: np.ndarray, middle: float, thickness: float, most: float) -> float:
     """The vertical distance from the spectrum to the nearest zero."""
-    gap = min(abs(zeros.imag - middle).min(initial=np.inf) - thickness, most)
+    gap = min(abs(np.imag(zeros) - middle).min(initial=np.inf) - thickness, most)
     if gap < 1e-3 * most:
         raise SolveError(INSEPARABLE)
     return float(gap)

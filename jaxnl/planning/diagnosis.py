@@ -81,7 +81,7 @@ class Diagnosis:
     def _describe(self, zeros: np.ndarray) -> str:
         if not len(zeros):
             return "none near the spectrum"
-        nearest = _number(zeros[np.argmin(abs(zeros.imag))])
+        nearest = _number(zeros[np.argmin(abs(np.imag(zeros)))])
         inside = _inside(zeros, *self.half_strip).sum()
         return (
             f"{len(zeros)} near the spectrum, {inside} in the half-strip, the closest at {nearest}"
@@ -98,7 +98,7 @@ def _number(z: complex) -> str:
 
 def _inside(zeros: np.ndarray, left: float, height: float) -> np.ndarray:
     slack = 1e-7 * (abs(zeros) + abs(zeros).mean() if len(zeros) else 0)
-    return (zeros.real >= left - slack) & (abs(zeros.imag) <= height + slack)
+    return (np.real(zeros) >= left - slack) & (abs(np.imag(zeros)) <= height + slack)
 
 
 def diagnosis(problem: Problem, plan: Plan | None) -> Diagnosis:
@@ -138,7 +138,7 @@ def _contour(
     if plan is not None and isinstance(fit := plan.setting.fit, ContourFit):
         points = np.asarray(plan.setting.shift + fit.rule.nodes / length)
         return points if fit.rule.order else np.append(points, points[0])
-    height = max(strip[1], abs(zeros.imag).min(initial=2 / length) / 2, 1e-2 / length)
+    height = max(strip[1], abs(np.imag(zeros)).min(initial=2 / length) / 2, 1e-2 / length)
     reach = np.arcsinh(2 * (high - strip[0]) / height + 10)
     return HalfStrip(strip[0] - height, height).curve(np.sinh(np.linspace(-reach, reach, 401)))[0]
 

@@ -94,12 +94,15 @@ class Draft:
         """The error that each of `count` panels may make."""
         return max(AIM * self.tol / (self.amplification * count), epsilon())
 
+    def _derivative_phase(self) -> float:
+        return resolvable_phase(self.degree, min(10.0 ** round(np.log10(100 * self.tol)), 1e-3))
+
     def resolve_band(self, band: float) -> float:
         """Resolve frequencies that a derivative could excite, if affordable. Gives the density."""
         if not (self.context.reusable and band) or self.context.wishes.panels:
             return 0
-        survey, error = self.context.survey, min(10.0 ** round(np.log10(100 * self.tol)), 1e-3)
-        rate = (band + survey.bandwidth) / resolvable_phase(self.degree, error)
+        survey = self.context.survey
+        rate = (band + survey.bandwidth) / self._derivative_phase()
         growth = rate * survey.duration / self.method.panels
         if growth > 4 and growth * self.method.seconds > 2:
             return 0
@@ -160,11 +163,23 @@ class Draft:
         self._require_room(count, grid.groups)
         shift, fit = self._fit(longest, self.budget(count))
         outer = max(AIM * self.tol / self.amplification, 4 * epsilon())
-        numbers: Any = np.array([shift, self.budget(count), outer, self.tol], real_dtype())
+        numbers: Any = np.array(
+            [shift, self.budget(count), outer, self.tol, 1.25 * self._derivative_phase()],
+            real_dtype(),
+        )
         setting = Setting(grid, numbers[0, ...], self.context.workspace, fit)
         tolerances = Tolerances(*(numbers[i, ...] for i in (1, 2, 3)))
         solver, limit = self._solver(count), self.context.wishes.memory
-        return Plan(self.calculus, solver, setting, tolerances, survey.size, self.probe, limit)
+        return Plan(
+            self.calculus,
+            solver,
+            setting,
+            tolerances,
+            numbers[4, ...],
+            survey.size,
+            self.probe,
+            limit,
+        )
 
     def _solver(self, count: int) -> Solver:
         solver, survey = self.method.solver, self.context.survey

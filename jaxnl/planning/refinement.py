@@ -131,7 +131,7 @@ def _tighten(draft: Draft, trial: Trial) -> bool | None:
     measured = trial.error / (made + estimate.defect + estimate.outside + epsilon())
     if made > 0.1 or measured < 1.5 * draft.amplification:
         return False
-    draft.amplification = measured
+    draft.amplification = float(measured)
     return None if measured * found.rounding.sum() > 3 * draft.tol else True
 
 

@@ -35,7 +35,7 @@ class Scan:
         table = self._map(summary, self.times)
         self.raw = table[:, 0]
         # The mean, in each of BINS stretches of time, of the box round the term's values.
-        self.box = Box(*table[:, 1:].real.reshape(BINS, -1, 4).mean(1).T)
+        self.box = Box(*np.real(table[:, 1:]).reshape(BINS, -1, 4).mean(1).T)
 
     def _reduce(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(len(values), -1) @ self.mixture

@@ -37,7 +37,7 @@ class Box(NamedTuple):
 
 
 def around(values: np.ndarray, axis: int | None = None) -> Box:
-    parts = values.real, values.imag
+    parts = np.real(values), np.imag(values)
     return Box(*(extreme(part, axis) for part in parts for extreme in (np.min, np.max)))
 
 
@@ -72,7 +72,7 @@ def on_host(operator: Operator) -> Any:
     return LinearOperator((n, n), *vector, matmat=product(0), dtype=complex)  # pyright: ignore
 
 
-def densely(matrix: Any) -> np.ndarray:
+def densely(matrix: Any) -> Any:
     return matrix.toarray() if sp.issparse(matrix) else matrix @ np.eye(matrix.shape[0])
 
 
@@ -102,7 +102,7 @@ def box_of_matrix(matrix: Any) -> Box:
 
 def _range(hermitian: Any) -> tuple[float, float]:
     if isinstance(hermitian, np.ndarray) and len(hermitian) <= EXACT:
-        values = np.linalg.eigvalsh(hermitian)
+        values: Any = np.linalg.eigvalsh(hermitian)
     elif sp.issparse(hermitian):  # Gershgorin's discs
         diagonal = hermitian.diagonal().real
         radii = abs(hermitian).sum(1) - abs(diagonal)
@@ -130,7 +130,7 @@ def is_real(operator: Operator) -> bool:
     if isinstance(operator, Diagonal):
         return True
     hermitian = parts(on_host(operator))[0]
-    image = hermitian @ np.asarray(noise(operator.size)).real
+    image = hermitian @ np.real(np.asarray(noise(operator.size)))
     return bool(np.linalg.norm(image.imag) <= 8 * epsilon() * np.linalg.norm(image))
 
 
@@ -142,9 +142,9 @@ def has_low_modes(operator: Operator) -> bool:
 
 def low_modes(operator: Operator, count: int, real: bool, floor: float) -> np.ndarray:
     """The lowest eigenvectors of the Hermitian part, whose spectrum lies above `floor`."""
-    matrix = parts(on_host(operator))[0]
+    matrix: Any = parts(on_host(operator))[0]
     matrix = matrix if sp.issparse(matrix) else densely(matrix)
-    matrix = matrix.real.astype(float) if real else matrix.astype(complex)
+    matrix = np.real(matrix).astype(float) if real else matrix.astype(complex)
     if isinstance(operator, Banded) and operator.reach == 1 and real and not operator.periodic:
         bands = matrix.diagonal(), matrix.diagonal(1)
         vectors = la.eigh_tridiagonal(*bands, select="i", select_range=(0, count - 1))[1]
@@ -157,8 +157,8 @@ def low_modes(operator: Operator, count: int, real: bool, floor: float) -> np.nd
     return np.linalg.qr(vectors)[0]
 
 
-def eigenvalues(hamiltonian: Operator, mass: Operator | None) -> np.ndarray | None:
-    """All eigenvalues of M⁻¹H, if they come cheaply."""
+def eigenvalues(hamiltonian: Operator, mass: Operator | None) -> Any:
+    """All eigenvalues of M⁻¹H, or None if they do not come cheaply."""
     if mass is None and isinstance(hamiltonian, Diagonal | Fourier):
         values = hamiltonian.values if isinstance(hamiltonian, Diagonal) else hamiltonian.symbol
         return np.asarray(values, complex).ravel()

@@ -190,7 +190,8 @@ def _inverse_root(mass: Operator | None) -> tuple[Any, float]:
         values, vectors = np.linalg.eigh(densely(matrix))
     else:
         free = isinstance(matrix, LinearOperator)
-        values = (matrix @ np.ones(mass.size) if free else matrix.diagonal()).real
+        diagonal: Any = matrix @ np.ones(mass.size) if free else matrix.diagonal()
+        values = np.real(diagonal)
         vectors = None
     skew = np.linalg.norm(parts(matrix)[1] @ probe)
     if values.min() <= 0 or skew > 1e-5 * np.linalg.norm(matrix @ probe):

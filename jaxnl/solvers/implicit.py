@@ -97,7 +97,10 @@ def _linked(tree: PyTree) -> PyTree:
 def implicit_solve(problem: LinearProblem, rhs: PyTree) -> tuple[PyTree, Report]:
     """`problem.solve(rhs)`, with derivatives. None of their machinery is traced until needed."""
     problem, rhs = eqxi.nondifferentiable((problem, rhs), msg=RULE_LOST)
-    return problem.solve(rhs)
+    outputs = problem.solve(rhs)
+    # Under vmap, JAX needs the same outputs batched here as in the rule, where all or none are.
+    link = sum(leaf.ravel()[0].real.astype(float) for leaf in jax.tree.leaves(outputs)) == 0
+    return jax.tree.map(lambda leaf: jnp.where(link, leaf, leaf), outputs)
 
 
 @implicit_solve.def_jvp

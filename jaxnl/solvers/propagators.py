@@ -70,7 +70,7 @@ def _in_real_arithmetic(system: System, panels: Panel, modes: int) -> tuple[Colu
         for block in ([[0, -1], [1, 0]], np.eye(2))
     )
     slopes = (w.real @ turned + w.imag @ kept).reshape(*w.shape[:2], 2 * modes, 2 * modes)
-    identity = np.kron(eye, [1, 0]).astype(eye.dtype)
+    identity = jnp.asarray(np.kron(eye, [1, 0]), eye.dtype)
 
     stride = scheme.degree // 3 + 1
 

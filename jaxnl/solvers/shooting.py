@@ -154,20 +154,23 @@ class _Closure(LinearProblem):
     def _gmres(
         self, operator: Callable[..., Any], rhs: State, transpose: bool = False
     ) -> tuple[State, Report]:
-        tol, restart = self.system.tolerances.outer, self.solver.restart or 100
-        rough = None
-        if self.solver._sketch:
-            loop = sketched_loop(self.system, self.solver._sketch)
-            loop = transposed(loop, rhs) if transpose else loop
-
-            def rough(x: State, wanted: Any) -> State:
-                enough = jnp.maximum(wanted / 2, SKETCH_TOLERANCE)
-                limits = dict(restart=SKETCH_STEPS, max_steps=SKETCH_STEPS, verify=False)
-                return gmres(lambda y, _: (y + loop(y), 0), x, enough, **limits)[0]
-
+        tol, solver = self.system.tolerances.outer, self.solver
+        rough = self._rough_inverse(rhs, transpose) if solver._sketch else None
         # Each march checks itself, and the last one of a forward solve gives the true residual.
-        limits = dict(restart=restart, max_steps=self.solver.max_steps, verify=False)
-        return gmres(operator, rhs, tol, precondition=rough, **limits)
+        restart = solver.restart or 100
+        return gmres(
+            operator, rhs, tol, restart, solver.max_steps, verify=False, precondition=rough
+        )
+
+    def _rough_inverse(self, like: State, transpose: bool) -> Callable[[State, Any], State]:
+        loop = sketched_loop(self.system, self.solver._sketch)
+        loop = transposed(loop, like) if transpose else loop
+
+        def invert(x: State, wanted: Any) -> State:
+            tol, steps = jnp.maximum(wanted / 2, SKETCH_TOLERANCE), SKETCH_STEPS
+            return gmres(lambda y, _: (y + loop(y), 0), x, tol, steps, steps, verify=False)[0]
+
+        return invert
 
     def solve(self, rhs: State) -> tuple[State, Report]:
         def operator(x: State, residual: Any) -> tuple[State, Any]:

@@ -37,7 +37,8 @@ class WholeSolver(Solver):
 
         # One more sweep changes the states by what the iteration has left undone.
         fixed, value, start, old = frozen((system, request.value, start, states))
-        forcing = fixed.potential(old) + (0 if fixed.panels.source is None else fixed.forcing())
+        forcing, source = fixed.potential(old), fixed.forcing()
+        forcing = forcing if source is None else forcing + source
         residual = fixed.march(start, forcing) - old
         left = jax.vmap(peak)(fixed.potential(residual))
         left += jax.vmap(peak)(residual * fixed.panels.phases) / len(old)
