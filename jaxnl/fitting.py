@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,7 +55,6 @@ class Fit:
         return "\n".join(f"{name:{width}} = {x:.6g} ± {error:.2g}" for name, x, error in rows)
 
 
-@eqx.filter_jit
 def _linearise(model: Model, packed: PyTree, plan: Plan) -> tuple:
     vector, unravel = ravel_pytree(packed)
 

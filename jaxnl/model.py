@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .eager import quickly_compiled
 from .operators import as_state
 from .parameters import Packing
 from .planning import plan
@@ -76,7 +77,7 @@ class Replanner:
         """The outputs of a successful evaluation. Raises if no plan gives one within `growth`."""
         tried, attempts = [self.plan], iter((HEADROOM, 1, 1, None))
         while True:
-            *outputs, failures = evaluate(self.model, packed, tried[-1])
+            *outputs, failures = quickly_compiled(evaluate)(self.model, packed, tried[-1])
             solved = not np.any(failures)
             if solved and all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(outputs)):
                 self.plan = tried[-1]

@@ -1,17 +1,17 @@
 """One driver for any optax optimiser."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import PyTree
 from tqdm.auto import tqdm
 
+from .eager import quick_options
 from .model import Model, Replanner, as_cases
 from .parameters import pack
 from .plans import Plan
@@ -43,44 +43,79 @@ class Optimization:
     plan: Plan
 
 
-@eqx.filter_jit
 def _value_and_grad(model: Model, packed: PyTree, plan: Plan) -> tuple:
     (value, failures), gradient = jax.value_and_grad(lambda x: model(x, plan), has_aux=True)(packed)
     return value, gradient, failures
 
 
 class _Objective:
-    """The loss and its gradient: infinite where the problem cannot be solved."""
+    """The loss and its gradient, remembered for one step. Infinite where there is no solution."""
 
-    def __init__(self, replanner: Replanner):
+    def __init__(self, replanner: Replanner, packed: PyTree):
         self.replanner = replanner
-        self.last: tuple[bytes, tuple] = (b"", ())
+        self.first = replanner(_value_and_grad, packed)
+        self.unsolvable = [
+            np.full_like(self.first[0], np.inf),
+            jax.tree.map(np.zeros_like, self.first[1]),
+        ]
+        self.known: list[tuple[np.ndarray, Any]] = []
 
-    def strictly(self, packed: PyTree, growth: float = np.inf) -> tuple:
-        key = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(packed))
-        if key != self.last[0]:
-            with jax.disable_jit(False):
-                value, gradient = self.replanner(_value_and_grad, packed, growth)
-            self.last = key, (value, gradient)
-        return self.last[1]
+    def recall(self, packed: PyTree) -> Any:
+        # A line search and its caller may round the same point differently.
+        point = _flatten(packed)
+        slack = 4 * np.finfo(point.dtype).eps * abs(point)
+        return next((found for at, found in self.known if np.all(abs(at - point) <= slack)), None)
 
-    def __call__(self, packed: PyTree, growth: float = np.inf) -> tuple:
-        try:
-            return self.strictly(packed, growth)
-        except SolveError:
-            value, gradient = self.last[1]
-            return jnp.full_like(value, jnp.inf), jax.tree.map(jnp.zeros_like, gradient)
+    def __call__(self, packed: PyTree, growth: float = np.inf) -> Any:
+        if (found := self.recall(packed)) is None:
+            try:
+                found = jax.tree.map(np.asarray, self.replanner(_value_and_grad, packed, growth))
+            except SolveError:
+                found = self.unsolvable
+            self.known.append((_flatten(packed), found))
+        return found
 
-    def for_line_search(self) -> Callable[[PyTree], Any]:
-        @jax.custom_vjp
-        def value(packed: PyTree) -> Any:
-            return self(packed, MAX_GROWTH)[0]
 
-        value.defvjp(
-            lambda packed: self(packed, MAX_GROWTH),
-            lambda gradient, scale: (jax.tree.map(lambda leaf: scale * leaf, gradient),),
+def _flatten(packed: PyTree) -> np.ndarray:
+    return np.concatenate([np.ravel(np.asarray(leaf)) for leaf in jax.tree.leaves(packed)])
+
+
+def _updater(transform: optax.GradientTransformationExtraArgs, objective: _Objective) -> Any:
+    """The optimiser's update, with no second copy of the solver compiled into its line search.
+
+    The search looks its points up on the host. If one is missing, it is evaluated out here, where
+    planning is possible, and the update runs again.
+    """
+    missing: list[PyTree] = []
+
+    def look_up(packed: PyTree) -> Any:
+        packed = jax.tree.map(np.array, packed)
+        if (found := objective.recall(packed)) is None and np.isfinite(_flatten(packed)).all():
+            missing.append(packed)
+        return found or objective.unsolvable
+
+    def forward(packed: PyTree) -> tuple:
+        return tuple(jax.pure_callback(look_up, objective.unsolvable, packed))
+
+    value_fn = jax.custom_vjp(lambda packed: forward(packed)[0])
+    value_fn.defvjp(forward, lambda slope, scale: (jax.tree.map(lambda x: scale * x, slope),))
+
+    @functools.partial(jax.jit, compiler_options=quick_options(brief=True))
+    def attempt(packed: PyTree, value: Any, gradient: PyTree, state: Any) -> tuple:
+        return transform.update(
+            gradient, state, packed, value=value, grad=gradient, value_fn=value_fn
         )
-        return value
+
+    def update(*arguments: Any) -> tuple:
+        objective.known.clear()
+        while True:
+            missing.clear()
+            result = jax.block_until_ready(attempt(*arguments))
+            if not missing:
+                return result
+            objective(missing[0], MAX_GROWTH)
+
+    return update
 
 
 def optimize(
@@ -116,20 +151,16 @@ def optimize(
     """
     packed, packing = pack(parameters)
     replanner = Replanner(Model(problem, loss, packing, as_cases(over)), packed, plan, options)
-    objective = _Objective(replanner)
-    value, gradient = objective.strictly(packed)
+    objective = _Objective(replanner, packed)
     transform = optax.with_extra_args_support(optimizer or optax.lbfgs(memory_size=20))
-    state, value_fn = transform.init(packed), objective.for_line_search()
+    update, state = _updater(transform, objective), transform.init(packed)
+    value, gradient = objective.first
     history, best, reason = [float(value)], (float(value), packed), "steps"
 
     with tqdm(total=steps, desc="optimising", disable=not progress) as bar:
         try:
             while value > target and len(history) <= steps:
-                # As plain Python, a line search can plan again, and compiles no second solver.
-                with jax.disable_jit():
-                    updates, state = transform.update(
-                        gradient, state, packed, value=value, grad=gradient, value_fn=value_fn
-                    )
+                updates, state = update(packed, value, gradient, state)
                 if (landing := _step(objective, packed, updates)) is None:
                     reason = "blocked"
                     break

@@ -128,13 +128,15 @@ def test_a_step_onto_a_singular_condition_is_halved():
     assert result.parameters == pytest.approx(-0.5)
 
 
-def test_ctrl_c_returns_the_best_point(capsys):
-    def update(gradient, count, _=None):
-        if count == 2:
+def test_ctrl_c_returns_the_best_point(capsys, monkeypatch):
+    def press_after_two_steps(bar):
+        steps_taken.append(bar)
+        if len(steps_taken) == 2:
             raise KeyboardInterrupt
-        return -0.5 * gradient if count == 0 else 5 + gradient, count + 1
 
-    result = jaxnl.optimize(loop, distance, 0j, optax.GradientTransformation(lambda _: 0, update))
+    steps_taken = []
+    monkeypatch.setattr(jaxnl.optimization.tqdm, "update", press_after_two_steps)
+    result = jaxnl.optimize(loop, distance, 0j, optax.sgd(lambda step: 0.5 - 20 * step))
     assert result.reason == "interrupted" and result.loss == result.history[1] < result.history[2]
     assert "optimising" in capsys.readouterr().err
     assert jaxnl.plot.history(result, ax=Figure().subplots()).lines[0].get_ydata()[1] == result.loss

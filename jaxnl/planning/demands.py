@@ -185,7 +185,7 @@ def product_cost(operator: Operator) -> float:
         return NANO * len(operator.offsets)
     if isinstance(operator, Sparse):
         return NANO * (
-            3 + operator.values.size / operator.size * (1 if operator.rows is None else 4)
+            8 + operator.values.size / operator.size * (2 if operator.rows is None else 8)
         )
     return NANO * (1 if isinstance(operator, Diagonal) else 22)
 
@@ -225,4 +225,8 @@ def _resolvent_cost(survey: Survey) -> tuple[float, float, float]:
     rows, columns = matrix.nonzero()
     width = float(np.quantile(abs(position[rows] - position[columns]), 0.9)) if len(rows) else 1
     fill = min(2 * width, n / 2, 60 * width**2 / n) + 20
-    return NANO * (3 * fill + 2e5 / n), NANO * (0.5 * n * fill**2 + 2000 * n), 1.5 * item * n * fill
+    return (
+        NANO * (1.5 * fill + 2e5 / n),
+        NANO * (0.5 * n * fill**2 + 2000 * n),
+        1.5 * item * n * fill,
+    )

@@ -186,7 +186,9 @@ def marches(survey: Survey, modes: int, tol: float) -> float:
 
 def sketch_steps(each: Demand, degree: int, panels: int, survey: Survey, tol: float) -> int:
     """The steps on each panel of `Shooting`'s preconditioner, or 0 if it would not pay."""
-    explicit = isinstance(each.calculus, Eigen | Polynomial)
+    # If the solution feels little of what limits the steps, the real march is nearly as cheap.
+    felt = 3 * (each.frequency + each.felt.mean()) > each.strength.mean()
+    explicit = felt and isinstance(each.calculus, Eigen | Polynomial)
     if not explicit or each.modes < MIN_SKETCHED or marches(survey, each.modes, tol) < 7:
         return 0
     turned = each.strength.max() * survey.duration / panels
