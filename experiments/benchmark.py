@@ -33,26 +33,21 @@ from workloads import Inputs, Workload
 # only guesses: every run checks its own. The likely fastest peer is first, to set the time limit.
 # dynamiqs and QuTiP have no FFT product, so they sit out the Fourier grids. QuTiP runs the method
 # that was its fastest on each workload.
+# The explicit methods already lose on trap-512 and their cost grows as n³, so trap-2048 has one.
 LINEUPS: dict[str, dict[str, float]] = {
-    "qutrits": {"dynamiqs-dopri8": 6.75, "diffrax-dopri8": 6.75, "qutip-vern9": 6, OURS: 7},
-    "transmon": {"dynamiqs-dopri8": 4.75, "diffrax-dopri8": 4.75, "qutip-vern7": 4.25, OURS: 7},
+    "qutrits": {"dynamiqs-dopri8": 6.75, "diffrax-dopri8": 6.75, "qutip-vern9": 6, OURS: 2.5},
+    "transmon": {"dynamiqs-dopri8": 4.75, "diffrax-dopri8": 4.75, "qutip-vern7": 4.25, OURS: 4},
     "trap-512": {
         "diffrax-kvaerno5": 11.75,
         "qutip-vern7": 7.5,
         "dynamiqs-dopri8": 10.25,
         "diffrax-dopri8": 10.25,
-        OURS: 7,
+        OURS: 5,
     },
-    "trap-2048": {
-        "diffrax-kvaerno5": 11.75,
-        "qutip-vern7": 7.5,
-        "dynamiqs-dopri8": 10.25,
-        "diffrax-dopri8": 10.25,
-        OURS: 7,
-    },
-    "well-2d": {"split-step": 9.125, "diffrax-dopri8": 11, OURS: 7},
-    "chain": {"qutip-vern7": 9.75, "diffrax-dopri8": 10, "dynamiqs-dopri8": 10, OURS: 7},
-    "atom": {"split-step": 6.5, "diffrax-dopri8": 10.75, OURS: 7},
+    "trap-2048": {"diffrax-kvaerno5": 11.75, "qutip-vern7": 7.5, OURS: 5.5},
+    "well-2d": {"split-step": 9.125, "diffrax-dopri8": 11, OURS: 5},
+    "chain": {"qutip-vern7": 9.75, "diffrax-dopri8": 10, "dynamiqs-dopri8": 10, OURS: 5},
+    "atom": {"split-step": 6.5, "diffrax-dopri8": 10.75, OURS: 2},
 }
 CONTESTANTS = sorted({name for lineup in LINEUPS.values() for name in lineup})
 
@@ -66,6 +61,8 @@ LOOSEST, TIGHTEST = 2.0, 14.0
 # before the floor, in seconds.
 PATIENCE, PATIENCE_FLOOR = 2.0, 2.0
 SETUP_LIMIT = 300.0
+# After planning for this long, jaxnl keeps the first tolerance that passes, again to its own cost.
+SLOW_PLANNING = 30.0
 TIMING_BUDGET = 0.6  # Seconds of repeats for each timing. A slower call is made once.
 
 
@@ -255,6 +252,11 @@ def _run_forward(result: Result, limit: float, exact: np.ndarray, sweep: float) 
     points: dict[float, Point] = {}
 
     def passes(digits: float) -> bool:
+        if name == OURS and any(
+            point.error <= ACCURACY and calls[tried].setup_seconds > SLOW_PLANNING
+            for tried, point in points.items()
+        ):
+            return False
         result.tol = tol = 10**-digits
         call = calls[digits] = runner.call(tol)
         error = float(np.linalg.norm(call.answer - exact) / np.linalg.norm(exact))

@@ -27,7 +27,10 @@ def against_degree(ax: Any, degrees: list[int]) -> dict[str, Any]:
     curves = {}
     for panels in (1, 4):
         errors = [
-            error(system(0.3), solver=jaxnl.GMRES(), panels=panels, degree=p) for p in degrees
+            error(
+                system(0.3), calculus=jaxnl.Eigen(), solver=jaxnl.Direct(), panels=panels, degree=p
+            )
+            for p in degrees
         ]
         ax.semilogy(degrees, errors, "o-", label=f"{panels} panel{'s' * (panels > 1)}")
         curves[f"error_with_{panels}_panels"] = errors
@@ -80,8 +83,8 @@ def main() -> None:
         return [values[0], values[-1]] if options.quick else list(values)
 
     picture, axes = cli.figure(3)
-    figures = against_degree(axes[0], points(4, 8, 12, 16, 20, 24, 28))
-    figures |= against_nodes(axes[1], points(129, 257, 513, 1025, 2049), points(16, 24, 32, 40, 48))
+    figures = against_degree(axes[0], points(4, 10, 16, 22, 28))
+    figures |= against_nodes(axes[1], points(129, 513, 2049), points(16, 24, 32, 48))
     figures |= against_drive(axes[2], points(0.03, 0.1, 0.3, 0.6, 1, 1.5, 2, 3, 5, 8))
     for ax in axes:
         ax.legend(fontsize="small")

@@ -1,6 +1,8 @@
 """Time and peak memory of large solves, each in a process of its own."""
 
+import functools
 import multiprocessing
+import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -9,7 +11,6 @@ from typing import Any
 
 import cli
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import workloads
@@ -41,38 +42,42 @@ def dense_atom() -> Workload:
     return replace(atom, hamiltonian=kinetic + np.diag(atom.static), static=None)
 
 
-RATIONAL = dict(calculus=jaxnl.Rational(), solver=jaxnl.Shooting())
-# What to solve, the methods that are fixed, and what SciPy solves to check it.
-CASES: dict[str, tuple[Callable[[], Workload], dict[str, Any], Callable[[], Workload] | None]] = {
-    "trap-2048": (lambda: workloads.trap(2048), RATIONAL, None),
-    "trap-20480": (lambda: workloads.trap(20480), RATIONAL, None),
-    "trap-2048-long": (lambda: workloads.trap(2048, duration=50.0), RATIONAL, None),
-    "trap-204800": (lambda: workloads.trap(204800), {}, None),
-    "fourier-256": (lambda: fourier_grid(256), {}, None),
-    "atom": (workloads.atom, {}, None),
-    "atom-dense": (dense_atom, {}, workloads.atom),
+# Solved by `Rational` and `Shooting` with a plan, and timed warm.
+SCALING: dict[str, Callable[[], Workload]] = {
+    "trap-2048": lambda: workloads.trap(2048),
+    "trap-20480": lambda: workloads.trap(20480),
+    "trap-2048-long": lambda: workloads.trap(2048, duration=50.0),
 }
+# Solved with no hints, and timed from cold.
+UNAIDED: dict[str, Callable[[], Workload]] = {
+    "trap-204800": lambda: workloads.trap(204800),
+    "fourier-256": lambda: fourier_grid(256),
+    "atom": workloads.atom,
+    "atom-dense": dense_atom,
+}
+CASES = SCALING | UNAIDED
+# What SciPy solves to check each case. It would take minutes over the 256² grid.
+CHECKS = CASES | {"atom-dense": workloads.atom, "fourier-256": None}
 
 
 def measure(name: str, tol: float) -> tuple[dict[str, Any], np.ndarray]:
     jax.config.update("jax_enable_x64", True)
-    build, methods, _ = CASES[name]
-    workload = build()
-    problem = workload.problem()
-    jnp.zeros(1).block_until_ready()
+    workload, figures = CASES[name](), {}
+    problem, solve = workload.problem(), functools.partial(jaxnl.solve, save_at=workload.duration)
+    if name in SCALING:
+        plan = jaxnl.plan(problem, tol=tol, calculus=jaxnl.Rational(), solver=jaxnl.Shooting())
+        program: Any = jax.jit(solve).lower(problem, plan).compile()
+        working = program.memory_analysis().temp_size_in_bytes
+        figures, run = (
+            dict(plan=repr(plan), working_mb=working / 1e6),
+            lambda: program(problem, plan),
+        )
+    else:
+        run = functools.partial(solve, problem, tol=tol)
     start = time.perf_counter()
-    plan = jaxnl.plan(problem, tol=tol, **methods)
-    planned = time.perf_counter()
-    solve = jax.jit(lambda problem, plan: jaxnl.solve(problem, plan, save_at=workload.duration))
-    program: Any = solve.lower(problem, plan).compile()
-    compiled = time.perf_counter()
-    solution = jax.block_until_ready(program(problem, plan))
-    seconds = time.perf_counter() - compiled
-    figures = dict(
-        plan=repr(plan),
-        planning_seconds=planned - start,
-        seconds=seconds,
-        working_mb=program.memory_analysis().temp_size_in_bytes / 1e6,
+    solution = jax.block_until_ready(run())
+    figures |= dict(
+        seconds=time.perf_counter() - start,
         process_mb=peak_bytes() / 1e6,
         estimated_error=float(solution.error),
     )
@@ -89,9 +94,10 @@ def main() -> None:
     for name in options.case:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             figures[name], state = pool.submit(measure, name, options.tol).result()
-        build, _, check = CASES[name]
-        exact = workloads.reference((check or build)(), options.output / "references")
-        figures[name]["error"] = np.linalg.norm(state - exact) / np.linalg.norm(exact)
+        if check := CHECKS[name]:
+            exact = workloads.reference(check(), options.output / "references")
+            figures[name]["error"] = np.linalg.norm(state - exact) / np.linalg.norm(exact)
+        print(name, figures[name], file=sys.stderr)
     cli.finish(options, "large", figures)
 
 

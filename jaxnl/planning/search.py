@@ -48,6 +48,8 @@ def search(
             continue
         if trial.ended(RESULTS.successful, RESULTS.invalid_input):
             return trial
+        if wishes.panels and wishes.degree and trial.ended(RESULTS.unresolved):
+            return trial  # the sizes were asked for, and no other solver would mend them
         failures.append(trial)
         methods = [m for m in methods if m.seconds < patience and _may_help(m, method, trial)]
     if not failures:
