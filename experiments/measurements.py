@@ -11,6 +11,8 @@ import numpy as np
 NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
 # Digits in groups of three, which is how both 1,250 and 1.250 may have been meant.
 GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
+# Not a spreadsheet's error, such as #DIV/0! or #N/A.
+COMMENT = re.compile(r"\s*#(?![A-Z/0-9]+[!?]|N/?[AV]\b|##)")
 OTHER = {".": ",", ",": "."}
 
 Row = tuple[int, list[str]]
@@ -37,7 +39,7 @@ def read(path: Path) -> Table:
         (i for i, (_, cells) in enumerate(rows) if len(cells) > 1 and _numeric(cells)), None
     )
     if first is None:
-        raise Unreadable("no row holds two numbers. Save two columns as CSV.")
+        raise Unreadable("no row holds two numbers and nothing else. Save just two columns as CSV.")
     # A row of two cells with a number in it is damaged data, not a title.
     while first and len(above := rows[first - 1][1]) == 2 and any(_numeric([c]) for c in above):
         first -= 1
@@ -76,7 +78,7 @@ def _split(lines: list[str], delimiter: str) -> list[Row]:
     for number, line in enumerate(lines, 1):
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
         cells = [cell.strip().replace("−", "-") for cell in cells]
-        if any(cells) and not line.lstrip().startswith("#"):
+        if any(cells) and not COMMENT.match(line):
             rows.append((number, cells))
     filled = [[i for i, cell in enumerate(cells) if cell] for _, cells in rows]
     left = min((each[0] for each in filled if len(each) > 1), default=0)

@@ -43,7 +43,7 @@ def solution(solution: Solution, x: Any = None, *, ax: Any = None) -> Any:
     if x is None and n <= MAX_LINES:
         ax.plot(ts, density, label=[f"$|\\psi_{{{i}}}|^2$" for i in range(n)])
         ax.set(xlabel="t", ylabel="population")
-        ax.legend(ncols=1 + n // 5)
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
     else:
         image = ax.pcolormesh(ts, np.arange(n) if x is None else x, density.T, rasterized=True)
         ax.figure.colorbar(image, ax=ax, label=r"$|\psi|^2$")

@@ -42,6 +42,7 @@ def test_every_spelling_reads_the_same(tmp_path, content):
         (b"PK\x03\x04", "workbook"),
         (PLAIN + "60,\n", "line 4"),
         (PLAIN.replace("0.25", "n/a"), "line 2"),
+        (PLAIN.replace("\n50", "\n#DIV/0!"), "line 2"),
         ("1,5,0,25\n2,5,0,5\n", "exactly two"),
         ("1;0,5\n2;0.5\n", "mixed"),
         ("1,250;3\n2,500;4\n", "thousands"),
