@@ -15,7 +15,7 @@ from skfem.models.poisson import laplace, mass
 
 import jaxnl
 
-DURATION = 0.2
+DURATION = 0.12
 
 
 def billiard(refinements: int) -> tuple[Case, Any, np.ndarray]:

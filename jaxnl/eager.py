@@ -16,9 +16,9 @@ QUICK = {"xla_cpu_use_fusion_emitters": False}
 QUICKEST = {**QUICK, "xla_backend_optimization_level": 0}
 
 
-def solve_now(sampled: Sampled, plan: Plan, save_at: Any, progress: bool, brief: bool) -> Any:
-    """`core.solve_sampled`, which never raises. A `brief` solve is not worth optimising."""
-    return _compiled(brief)(sampled, plan, save_at, progress)
+def solve_now(sampled: Sampled, plan: Plan, save_at: Any, progress: bool) -> Any:
+    """`core.solve_sampled`, which never raises."""
+    return _compiled(plan.brief)(sampled, plan, save_at, progress)
 
 
 def quick_options(brief: bool = False) -> dict[str, Any]:

@@ -21,6 +21,7 @@ class Plan(eqx.Module):
     max_phase: Float[Array, ""]
     size: int = eqx.field(static=True)
     probe: bool = eqx.field(static=True)  # whether amplification is measured, or bounded
+    brief: bool = eqx.field(static=True)  # whether a solve is too short to be worth optimising
     memory: float = eqx.field(static=True)  # the limit, in bytes
 
     @property

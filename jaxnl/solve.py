@@ -61,7 +61,7 @@ def solve(
         return solve_sampled(sampled, plan, save_at, throw, False)[0]
     # Outside jit, an ordinary exception reads better than one from a compiled program.
     with bars.showing(progress):
-        solution = solve_now(sampled, plan, save_at, progress, False)[0]
+        solution = solve_now(sampled, plan, save_at, progress)[0]
     if throw and (cause := RESULTS[solution.result]):
         raise SolveError(f"{cause} (Estimated error {float(solution.error):.2g}, with {plan!r}.)")
     return throwing(solution, throw)

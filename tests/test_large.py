@@ -3,6 +3,7 @@
 import gc
 from dataclasses import replace
 
+import billiard
 import jax
 import jax.numpy as jnp
 import lineax as lx
@@ -92,6 +93,15 @@ def test_sparse_finite_elements_under_grad_and_vmap_and_their_factors_are_freed(
     jax.clear_caches()
     gc.collect()
     assert superlu.stored() == before
+
+
+def test_a_smooth_state_on_quadratic_elements_needs_few_panels():
+    plan = jaxnl.plan(
+        replace(billiard.billiard(3)[0], weights=(), times=()).problem(),
+        tol=1e-3,
+        calculus=jaxnl.Rational(),
+    )
+    assert plan.panels < 12
 
 
 def plane():

@@ -226,7 +226,7 @@ def _resolvent_cost(survey: Survey) -> tuple[float, float, float]:
     width = float(np.quantile(abs(position[rows] - position[columns]), 0.9)) if len(rows) else 1
     fill = min(2 * width, n / 2, 60 * width**2 / n) + 20
     return (
-        NANO * (1.5 * fill + 2e5 / n),
+        NANO * (2.5 * fill + 2e5 / n),
         NANO * (0.5 * n * fill**2 + 2000 * n),
         1.5 * item * n * fill,
     )

@@ -35,7 +35,7 @@ AIM = 0.02
 # A trial of fewer seconds than this costs less than compiling one.
 CHEAP = 0.5
 # And one of fewer than this is not worth optimising.
-BRIEF = 0.02
+BRIEF = 0.005
 
 
 class Context(NamedTuple):
@@ -109,6 +109,9 @@ class Draft:
         self.least = self.least.at_least(Density.even(survey.duration, rate))
         return rate
 
+    def _seconds(self, count: int) -> float:
+        return float(self.method.seconds * count / self.method.panels)
+
     def count(self, density: Density) -> int:
         anchors = panels.anchors_of(self.context.survey, self.pinned)
         return int(density.at_least(self.least).counts(anchors).sum())
@@ -119,7 +122,7 @@ class Draft:
         plan, count = self._plan(survey, edges), len(edges) - 1
 
         # Trials differ from the plan in padding and probes, so that they share one program.
-        grid, seconds = plan.setting.grid, self.method.seconds * count / self.method.panels
+        grid, seconds = plan.setting.grid, self._seconds(count)
         if not context.wishes.panels:
             grid = replace(grid, probes=self.degree)
             if seconds < CHEAP and not isinstance(self.calculus, Contour):
@@ -128,8 +131,7 @@ class Draft:
                 grid = panels.pad(grid, self.capacity)
         sampled = sample(problem, grid)
         bare = eqx.tree_at(lambda p: p.setting.grid, plan, replace(grid, pinned=grid.pinned[:0]))
-        brief = seconds < BRIEF
-        solution, found, band = solve_now(sampled, bare, context.save_at, context.progress, brief)
+        solution, found, band = solve_now(sampled, bare, context.save_at, context.progress)
         found = jax.tree.map(lambda x: np.asarray(x, float), found)
         found = found._replace(panels=jax.tree.map(lambda x: x[:count], found.panels))
         return Trial(plan, trimmed(solution, count), found, float(band), edges.astype(float))
@@ -178,6 +180,7 @@ class Draft:
             numbers[4, ...],
             survey.size,
             self.probe,
+            self._seconds(count) < BRIEF,
             limit,
         )
 

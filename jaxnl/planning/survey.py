@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, cg
 
 from ..arrays import noise, real_dtype
 from ..operators import Diagonal, Operator, split_fast
@@ -46,9 +46,22 @@ class Survey:
         self.state = self._typical_state(lightest)
         self.spectrum = self._box(problem.hamiltonian)
 
-        image = self.matrix(problem.hamiltonian) @ self.state
+        image = on_host(problem.hamiltonian) @ self.state
         self.mean = float(np.vdot(self.state, image).real)
-        self.deviation = float(np.linalg.norm(image - self.mean * self.state))
+        self.deviation = self._rate(image - self.mean * self._weigh(self.state))
+
+    def _weigh(self, state: np.ndarray) -> np.ndarray:
+        return state if self.problem.mass is None else on_host(self.problem.mass) @ state
+
+    def _rate(self, force: np.ndarray) -> float:
+        """The M-norm of M⁻¹·force. Lumping will not do: it makes a smooth state look rough."""
+        if self.problem.mass is None or not force.any():
+            return _length(force)
+        scale, root = _length(force), aslinearoperator(self._unweigh)
+        moved = cg(
+            on_host(self.problem.mass), force / scale, rtol=1e-3, maxiter=200, M=root @ root
+        )[0]
+        return scale * float(abs(np.vdot(force / scale, moved))) ** 0.5
 
     @property
     def scans(self) -> list[Scan]:
@@ -71,7 +84,7 @@ class Survey:
         return box_of(operator) if self._unweigh is None else box_of_matrix(self.matrix(operator))
 
     def _typical_state(self, lightest: float) -> np.ndarray:
-        """A unit vector like the solution. Also measures the source against the solution's size."""
+        """A state like the solution, of M-norm 1. Also scales the source by the solution."""
         state = np.asarray(self.problem.condition.value, complex)
         if self.source:
             push = self.duration / lightest
@@ -80,10 +93,8 @@ class Survey:
             reach = push * abs(self.source.raw).mean()
             self.source.scale = 1 / lightest / (_length(state) + reach or 1)
             state = state + reach * direction / (_length(direction) or 1)
-        if self._unweigh is not None:
-            state = self._unweigh @ (on_host(self.problem.mass) @ state)  # pyright: ignore
-        state = state if state.any() else np.ones(self.size)
-        return state / _length(state)
+        state = state / _length(state) if state.any() else np.ones(self.size)
+        return state / abs(np.vdot(state, self._weigh(state))) ** 0.5
 
     @functools.cached_property
     def mean_potential(self) -> float:
@@ -93,9 +104,9 @@ class Survey:
         total = 0.0
         for scan, operator in zip(self.terms, self.operators, strict=True):
             if operator is not None:
-                total += scan.raw.mean() * np.vdot(self.state, self.matrix(operator) @ self.state)
+                total += scan.raw.mean() * np.vdot(self.state, on_host(operator) @ self.state)
             else:
-                value = scan.sampler(scan.times[:: len(scan.times) // 8]).mean(0) * scan.scale
+                value = scan.sampler(scan.times[:: len(scan.times) // 8]).mean(0)
                 total += np.vdot(
                     self.state, value * self.state if value.ndim == 1 else value @ self.state
                 )
@@ -131,8 +142,8 @@ class Survey:
     def occupied_decay(self) -> float:
         if self.small:
             return max(0.0, -self.spectrum.bottom)
-        skew = parts(self.matrix(self.problem.hamiltonian))[1]
-        matters = np.linalg.norm(skew @ self.state) * self.duration > 10
+        skew = parts(on_host(self.problem.hamiltonian))[1]
+        matters = self._rate(skew @ self.state) * self.duration > 10
         return max(0.0, -self.spectrum.bottom) if matters else 0.0
 
     def transitions(self, stored: bool) -> float:
