@@ -5,6 +5,8 @@ import sys
 import jax
 
 os.environ["MPLBACKEND"] = "Agg"
+# Test workers share the cores, and BLAS threads would spin on them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 

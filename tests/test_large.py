@@ -80,17 +80,16 @@ def test_sparse_finite_elements_under_grad_and_vmap_and_their_factors_are_freed(
 
     gc.collect()
     before, factorised, factorise = superlu.stored(), [], superlu.factorise
-    plan = jaxnl.plan(
-        case(0.4).problem(), tol=1e-7, calculus=jaxnl.Rational(), solver=jaxnl.Shooting()
-    )
+    methods = dict(calculus=jaxnl.Rational(), solver=jaxnl.Shooting())
+    # In a list, since a traceback's snapshot of local variables would keep a plain name alive.
+    plans = [jaxnl.plan(case(0.4).problem(), tol=1e-7, **methods)]
     monkeypatch.setattr(superlu, "factorise", lambda m: factorised.append(1) or factorise(m))
     slope = jax.grad(lambda a, plan: loss(jaxnl.solve(case(a).problem(), plan).evaluate(1.0)))
-    found = jax.jit(jax.vmap(slope, (0, None)))(np.array([0.4, 0.1]), plan)
+    found = jax.jit(jax.vmap(slope, (0, None)))(np.array([0.4, 0.1]), *plans)
     exact = differences(lambda p: loss(case(p[0]).states([1.0], 1e-11)[0]), [0.4], 0.02)
     assert found[0] == pytest.approx(exact[0], abs=1e-5)
     assert not factorised and superlu.stored() > before
-    del plan
-    jax.clear_caches()
+    plans.clear()
     gc.collect()
     assert superlu.stored() == before
 

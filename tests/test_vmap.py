@@ -83,4 +83,4 @@ def test_problem_and_plan_pass_through_jit_under_strict_promotion():
         solution = jax.jit(jaxnl.solve)(problem, plan)
         assert mild().error(solution) < 1e-8
     with pytest.raises(Exception, match="outside"):
-        jax.block_until_ready(jax.jit(solution.evaluate)(jnp.array(2.1)))
+        jax.block_until_ready(jax.jit(lambda t: solution.evaluate(t))(jnp.array(2.1)))

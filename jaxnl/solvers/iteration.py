@@ -55,7 +55,9 @@ def fixed_point(
             progress.report(state.steps + 1, max_steps)
         first = state.steps == 0
         rate = jnp.where(first, 0.5, jnp.clip(1.5 * ratio(change, state.last), 0.15, 0.95))
-        error = change * jnp.where(change < state.last, rate / (1 - rate), 1)
+        # Late in a long iteration the changes fall unevenly, and one ratio promises too much.
+        remaining = jnp.maximum(rate / (1 - rate), (state.steps - 8).astype(rate.dtype) / 5)
+        error = change * jnp.where(change < state.last, remaining, 1)
         scale = jnp.where(first, jnp.maximum(size, change), state.scale)
         stale = jnp.where(change < state.best, 0, state.stale + 1)
         best = jnp.minimum(change, state.best)

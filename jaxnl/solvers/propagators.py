@@ -72,7 +72,7 @@ def _in_real_arithmetic(system: System, panels: Panel, modes: int) -> tuple[Colu
     slopes = (w.real @ turned + w.imag @ kept).reshape(*w.shape[:2], 2 * modes, 2 * modes)
     identity = jnp.asarray(np.kron(eye, [1, 0]), eye.dtype)
 
-    stride = scheme.degree // 3 + 1
+    stride = scheme.degree // 6 + 1
 
     def step(old: Array) -> tuple[Array, Any]:
         new = identity + jnp.tensordot(integral, old @ slopes, 1)
