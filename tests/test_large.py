@@ -127,7 +127,9 @@ def test_operators_with_no_matrix_in_value_and_gradient(form):
             for n in (10, 12)
         ]
         case = replace(
-            case, hamiltonian=sp.kronsum(*waves).tocsr() - sp.diags_array(2 * case.value)
+            case,
+            hamiltonian=sp.kronsum(*map(sp.csr_array, waves)).tocsr()
+            - sp.diags_array(2 * case.value),
         )
     calculus = jaxnl.Polynomial() if form == "matrix-free" else jaxnl.Eigen()
     plan = jaxnl.plan(replace(case, hamiltonian=operator).problem(), calculus=calculus)
