@@ -22,6 +22,7 @@ Kind = Literal["diagonal", "banded", "sparse", "dense"]
 
 MAX_REACH = 8
 MIN_SPARSE = 65
+MAX_ELIMINATED = 64
 
 
 def factor_kind(hamiltonian: Operator, mass: Operator | None) -> Kind:
@@ -97,17 +98,15 @@ class _Matrix(lx.MatrixLinearOperator):
         return self.in_structure()
 
 
-class _Inverses(Factoriser):
-    """Gauss–Jordan elimination with row pivoting, for CPU devices.
+class _GaussJordan(lx.AbstractLinearSolver[Array]):
+    """An explicit inverse, by elimination with row pivoting.
 
-    jaxlib's LAPACK calls wait for a free thread, and deadlock if the other devices hold them all.
+    On a CPU, `lineax.LU`'s batched LAPACK calls wait for a free thread, and deadlock if other
+    batches or other devices hold them all.
     """
 
-    hamiltonian: Array
-    mass: Array
-
-    def factorise(self, a: Shifts, b: Shifts) -> Any:
-        n = len(self.mass)
+    def init(self, operator: Any, options: dict[str, Any]) -> Array:
+        n = operator.in_size()
 
         def eliminate(k: Any, rows: Array) -> Array:
             best = jnp.argmax(jnp.where(jnp.arange(n) < k, -1, abs(rows[:, k])))
@@ -115,14 +114,19 @@ class _Inverses(Factoriser):
             rows = rows.at[best].set(rows[k])
             return (rows - rows[:, k, None] * pivot).at[k].set(pivot)
 
-        def invert(a: Array, b: Array) -> Array:
-            rows = jnp.hstack([a * self.mass + b * self.hamiltonian, jnp.eye(n)])
-            return jax.lax.fori_loop(0, n, eliminate, rows)[:, n:]
+        return jax.lax.fori_loop(0, n, eliminate, jnp.hstack([operator.matrix, jnp.eye(n)]))[:, n:]
 
-        return jax.vmap(invert)(a, b)
+    def compute(self, state: Array, vector: Array, options: dict[str, Any]) -> tuple:
+        return state @ vector, lx.RESULTS.successful, {}
 
-    def solve(self, state: Any, x: Vectors, transpose: bool) -> Vectors:
-        return x @ (state if transpose else state.mT)
+    def transpose(self, state: Array, options: dict[str, Any]) -> tuple[Array, dict[str, Any]]:
+        return state.T, options
+
+    def conj(self, state: Array, options: dict[str, Any]) -> tuple[Array, dict[str, Any]]:
+        return state.conj(), options
+
+    def assume_full_rank(self) -> bool:
+        return True
 
 
 class _Folded(Factoriser):
@@ -181,9 +185,8 @@ def factoriser(
         entries = tuple(jnp.asarray(part) for each in pair for part in each.entries() or ())
         return _Host(entries, token, batches)
     h, m = (each.matrix() for each in pair)
-    if sharded and jax.default_backend() == "cpu":
-        return _Inverses(h, m)
-    return _Lineax(h, m, lx.LU(), _Matrix, 0)
+    avoid_lapack = jax.default_backend() == "cpu" and (sharded or len(h) <= MAX_ELIMINATED)
+    return _Lineax(h, m, _GaussJordan() if avoid_lapack else lx.LU(), _Matrix, 0)
 
 
 def _bands(operator: Any, width: int, periodic: bool) -> tuple[Array, ...]:
