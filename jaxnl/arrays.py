@@ -1,6 +1,7 @@
 """Small array helpers that every layer uses."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -10,7 +11,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, PyTree
+from jaxtyping import Array, Complex, Float, Inexact, PyTree
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -82,6 +83,23 @@ def computed_once(x: Array) -> Array:
         return x
     first = frozen(x)[(0,) * x.ndim]
     return jax.lax.cond(eqxi.unvmap_any(first == first), lambda: x, lambda: x * jnp.nan)
+
+
+@jax.custom_jvp
+@jax.jit
+def cis(angle: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    """exp(i·angle), by Taylor series. XLA's sine is not vectorised on a CPU: it is 5 times slower."""
+    turns = angle * (0.5 / math.pi)
+    half = math.pi * (turns - jnp.round(turns))
+    square, cos, sin = half**2, 0, 0
+    for k in range(10, -1, -1):
+        cos = cos * square + (-1) ** k / math.factorial(2 * k)
+        sin = sin * square + (-1) ** k / math.factorial(2 * k + 1)
+    sin *= half
+    return jax.lax.complex(cos**2 - sin**2, 2 * cos * sin)
+
+
+cis.defjvps(lambda change, value, _: 1j * change * value)
 
 
 def matmul(a: Any, b: Inexact[Array, "..."]) -> Inexact[Array, "..."]:

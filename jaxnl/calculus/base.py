@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from ..arrays import complex_dtype, computed_once, frozen, matmul, real_dtype
+from ..arrays import cis, complex_dtype, computed_once, frozen, matmul, real_dtype
 from ..grid import Grid, collocation
 from ..operators import Basis, Operator
 from ..problem import Condition
@@ -94,6 +94,16 @@ class Scheme(eqx.Module):
         return self
 
     @property
+    def sequential(self) -> bool:
+        """Whether a panel is solved node by node, with `node_potential`."""
+        return False
+
+    @property
+    def implicit(self) -> bool:
+        """Whether `node_potential` takes a `weight` other than zero."""
+        return False
+
+    @property
     def solves(self) -> tuple[int, int]:
         """The resolvent solves in one local iteration, and in one `free`."""
         return 0, 0
@@ -132,6 +142,11 @@ class Scheme(eqx.Module):
     def potential(self, panel: Panel, states: Nodal) -> Nodal:
         """τ times the part of H + v that `free` and `forced` leave to the iteration."""
 
+    def node_potential(self, node: Panel, state: State, weight: Any) -> State:
+        """The F that solves F = potential(state − i·weight·F), where `node` has no axis of nodes."""
+        rows = jax.tree.map(lambda x: x[None], (node.samples, node.phases, node.unphases))
+        return self.potential(Panel(node.length, node.group, rows[0], None, *rows[1:]), state[None])[0]
+
     def potential_matrix(self, panel: Panel, modes: int) -> Complex[Array, "nodes modes modes"]:
         """Row j at each node is the `potential` of basis state j."""
         identity = jnp.eye(modes, dtype=complex_dtype())
@@ -168,7 +183,10 @@ class Scheme(eqx.Module):
 def turn(
     rates: Inexact[Array, "#modes"], elapsed: Float[Array, "*batch"]
 ) -> Complex[Array, "*batch #modes"]:
-    return computed_once(jnp.exp(-1j * (elapsed[..., None] * rates)))
+    phases = cis(-elapsed[..., None] * rates.real)
+    if jnp.iscomplexobj(rates):
+        phases *= jnp.exp(elapsed[..., None] * rates.imag)
+    return computed_once(phases)
 
 
 class Setting(eqx.Module):

@@ -14,6 +14,7 @@ from ..guards import scale_derivative
 from ..operators import (
     Basis,
     Dense,
+    Diagonal,
     IdentityBasis,
     MatrixBasis,
     Operator,
@@ -25,8 +26,6 @@ from .base import Calculus, Nodal, Panel, Scheme, Setting, State, Term, apply_te
 
 # Up to this size a dense product beats every structured one.
 SMALL = 48
-# From this size a CPU takes one node at a time, since a whole panel would not fit its cache.
-CACHED = 4096
 # A change of H is taken to couple the occupied modes to this many more, above and below.
 NEIGHBOURS = 12
 # Up to this size, it is taken to couple them to all.
@@ -90,6 +89,8 @@ class Eigen(Calculus):
             whole=whole,
             hermitian=hermitian,
             weighted=sampled.mass is not None,
+            by_node=fit.sequential,
+            pointwise=bool(pointwise) and all(isinstance(t.operator, Diagonal | None) for t in outer),
         )
 
 
@@ -98,6 +99,7 @@ class EigenFit(eqx.Module):
     real: bool = eqx.field(static=True)  # whether H's Hermitian part is real
     hermitian: bool = eqx.field(static=True)  # whether the basis diagonalises all of H
     preconditioned: bool = eqx.field(static=True, default=False)
+    sequential: bool = eqx.field(static=True, default=False)
 
 
 def _densify_if_small(term: Term) -> Term:
@@ -155,8 +157,18 @@ class ModalScheme(Scheme):
     # If so, the remainder is only rounding: it is measured and differentiated, but not iterated on.
     hermitian: bool = eqx.field(static=True)
     weighted: bool = eqx.field(static=True)
+    by_node: bool = eqx.field(static=True)
+    pointwise: bool = eqx.field(static=True)  # whether every term in `outer` is diagonal
 
     rotating: ClassVar[bool] = True
+
+    @property
+    def sequential(self) -> bool:
+        return self.by_node
+
+    @property
+    def implicit(self) -> bool:
+        return self.pointwise and self.whole is None and not (self.iterated or self.weighted)
 
     @property
     def band(self) -> Any:
@@ -205,18 +217,22 @@ class ModalScheme(Scheme):
         return panel.unphases * (total + apply_terms(modal, panel, turned) if modal else total)
 
     def potential(self, panel: Panel, states: Nodal) -> Nodal:
-        def whole(panel: Panel, states: Nodal) -> Nodal:
-            return panel.length * (self._act(panel, states, self.iterated) - self.shift * states)
+        return panel.length * (self._act(panel, states, self.iterated) - self.shift * states)
 
-        def one(node: tuple) -> State:
-            samples, phases, unphases, state = jax.tree.map(lambda x: x[None], node)
-            return whole(replace(panel, samples=samples, phases=phases, unphases=unphases), state)[
-                0
-            ]
-
-        if len(states) == 1 or states.shape[1] < CACHED or jax.default_backend() != "cpu":
-            return whole(panel, states)
-        return jax.lax.map(one, (panel.samples, panel.phases, panel.unphases, states))
+    def node_potential(self, node: Any, state: State, weight: Any) -> State:
+        if not self.implicit:
+            return super().node_potential(node, state, weight)
+        diagonal = -self.shift
+        for term in self.outer:
+            factor = 1 if term.signal is None else node.samples[term.signal]
+            diagonal += factor if term.operator is None else factor * term.operator.diagonal()
+        diagonal *= node.length
+        # The quotient is written out, since XLA's guards against overflow are slow.
+        real, imag = 1 - weight * diagonal.imag, weight * diagonal.real
+        factors = diagonal * jax.lax.complex(real, -imag) * (1 / (real**2 + imag**2))
+        pointwise = factors * self.basis.synthesise(node.phases * state)
+        unphases = node.unphases if jnp.iscomplexobj(self.rates) else node.phases.conj()
+        return unphases * self.basis.analyse(pointwise)
 
     def potential_matrix(self, panel: Any, modes: int) -> Complex[Array, "nodes modes modes"]:
         if self.outer or any(term.operator is None for term in self.modal):

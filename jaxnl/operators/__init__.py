@@ -6,7 +6,7 @@ from .convert import as_operator, as_state
 from .dense import Dense, Diagonal, split_diagonal
 from .kinetic import kinetic_finite_difference, kinetic_fourier
 from .sparse import Banded, Sparse
-from .structured import Fourier, KroneckerSum, Sum, split_fast
+from .structured import Fourier, KroneckerSum, MatrixFree, Sum, split_fast
 
 __all__ = [
     "Banded",
@@ -18,6 +18,7 @@ __all__ = [
     "IdentityBasis",
     "KroneckerSum",
     "MatrixBasis",
+    "MatrixFree",
     "Operator",
     "Sparse",
     "Sum",

@@ -94,4 +94,6 @@ def matrix_along_axis(
     if axis == len(shape) - 1:
         return matmul(x.reshape(-1, shape[axis]), matrix.T).reshape(x.shape)
     blocks = x.reshape(-1, shape[axis], math.prod(shape[axis + 1 :]))
+    if len(blocks) == 1:
+        return matmul(matrix, blocks[0]).reshape(x.shape)
     return matmul(jnp.broadcast_to(matrix, (len(blocks), *matrix.shape)), blocks).reshape(x.shape)

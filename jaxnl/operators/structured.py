@@ -18,7 +18,7 @@ from .dense import Dense, Diagonal
 from .sparse import concatenate
 
 # Tiny factors, such as spins, are merged up to this size: each one costs a pass over the state.
-MERGED_SIZE = 16
+MERGED_SIZE = 64
 
 
 class Fourier(Operator):

@@ -4,8 +4,10 @@ Costs are rough seconds on two CPU cores. Only their order matters.
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import brentq
@@ -15,13 +17,14 @@ from scipy.special import jv
 from ..arrays import complex_dtype, epsilon
 from ..calculus import Calculus, Contour, Eigen, EllipseContour, Rational
 from ..calculus.ellipse import WINDOW
-from ..operators import Banded, Dense, Diagonal, Fourier, KroneckerSum, Operator, Sparse, Sum
+from ..operators import Banded, Dense, Diagonal, Fourier, KroneckerSum, MatrixFree, Operator, Sparse, Sum
 from ..resolvents import band_width, factor_kind
 from .panels import Density, anchors_of
 from .spectra import Box, box_of, on_host, parts
 from .survey import Survey
 
 NANO = 1e-9
+MIN_ACCELERATED = 129
 
 
 class Demand(NamedTuple):
@@ -35,13 +38,28 @@ class Demand(NamedTuple):
     product: float  # seconds for each unknown in a sweep
     setup: float  # seconds for each solve
     storage: float  # bytes; for each node of a panel if there are resolvents
-    preconditioned: bool = False  # by the potential's diagonal
+    # For `Shooting` alone: whether a diagonal potential is inverted point by point, and whether
+    # panels are swept node by node.
+    inverts: bool = False
+    sequential: bool = False
 
     def iteration_limit(self, degree: int) -> float:
         """The largest ‖potential‖·τ. A plain iteration first grows by its exponential."""
-        if self.preconditioned:
-            return 1.2 * degree
+        if self.inverts:
+            return (0.75 if self.sequential else 1.2) * degree
         return min(0.4 * degree, 6.0 if epsilon() < 1e-10 else 2.5)
+
+    def sweeps(self, degree: int, length: float, error: float) -> int:
+        """About how many bring a panel of this length to this error."""
+        turned = 0.7 * float(self.strength.mean()) * length
+        if self.sequential:
+            rate = min(max(turned / degree * (0.3 if self.inverts else 0.9), 1e-3), 0.7)
+            return math.ceil(math.log(error) / math.log(rate))
+        # The error after k of them is about θᵏ/k!.
+        turned, count, term = turned / (15 if self.inverts else 1), 1, 1.0
+        while (term := term * turned / count) > error and count < 80:
+            count += 1
+        return count + 2 * isinstance(self.calculus, Rational)
 
 
 @functools.cache
@@ -131,22 +149,31 @@ def _eigen(calculus: Eigen, survey: Survey, modes: int | None) -> Demand:
     )
 
 
-def preconditioned(plain: Demand, survey: Survey) -> Demand | None:
-    """A variant of `Eigen`'s demand, if a diagonal potential is far stronger than Ψ₀ feels."""
-    hamiltonian, n = survey.problem.hamiltonian, survey.size
-    main, rest = survey.fast or (hamiltonian, ())
-    diagonal = all(isinstance(each, Diagonal | None) for each in (*survey.operators, *rest))
-    diagonal &= all(len(scan.sampler.shape) < 2 for scan in survey.terms)
-    suited = n > 128 and survey.problem.mass is None and not isinstance(main, Diagonal)
-    if not (suited and diagonal and epsilon() < 1e-10):
+def accelerated(plain: Demand, survey: Survey) -> Demand | None:
+    """A variant of `Eigen`'s demand with a faster iteration on each panel, if one applies."""
+    n, (main, rest) = survey.size, survey.fast or (survey.problem.hamiltonian, ())
+    matrices = any(len(scan.sampler.shape) == 2 for scan in survey.terms)
+    if n < MIN_ACCELERATED or survey.problem.mass is not None or matrices:
         return None
-    if plain.strength.mean() < 24 * survey.deviation:
+    terms = (*survey.operators, *rest)
+    inverts = all(isinstance(each, Diagonal | None) for each in terms)
+    inverts &= not isinstance(main, Diagonal)
+    # A dense product and an accelerator both do better with all nodes at once.
+    sequential = bool(survey.fast) and jax.default_backend() == "cpu"
+    sequential &= not any(isinstance(each, Dense | MatrixFree) for each in terms)
+    if sequential and isinstance(main, KroneckerSum):  # its skew part would be iterated on
+        inverts &= not np.any(box_of(main)[2:])
+    unfelt = inverts and plain.strength.mean() >= 24 * survey.deviation
+    if unfelt:
+        plain = plain._replace(frequency=plain.frequency / 4, felt=plain.felt / 4)
+    if sequential:
+        return plain._replace(inverts=inverts, sequential=True)
+    if not unfelt or epsilon() > 1e-10:
         return None
     transforms = _basis_cost(main) if survey.fast else NANO * 0.6 * n
     product = 2 * transforms + _terms_cost(survey) + 30 * NANO
     least = plain.least if survey.fast else Density.even(survey.duration, 0)
-    softer = dict(frequency=plain.frequency / 4, felt=plain.felt / 4, least=least)
-    return plain._replace(product=product, preconditioned=True, **softer)
+    return plain._replace(product=product, least=least, inverts=True)
 
 
 def _skew_is_diagonal(survey: Survey) -> bool:

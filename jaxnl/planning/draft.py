@@ -203,9 +203,10 @@ class Draft:
             vectors: Any = self.context.subspace.vectors(self.modes) if truncated else None
             box = box_of(survey.fast[0]) if survey.fast and not truncated else survey.spectrum
             real = not np.iscomplexobj(vectors) if truncated else survey.real
-            preconditioned = self.method.demand.preconditioned
+            sequential = self.method.demand.sequential
+            preconditioned = self.method.demand.inverts and not sequential
             hermitian = bool(box.top == box.bottom == 0) or (preconditioned and not survey.fast)
-            return shift, EigenFit(vectors, real, hermitian, preconditioned)
+            return shift, EigenFit(vectors, real, hermitian, preconditioned, sequential)
         if isinstance(calculus, EllipseContour):
             if not survey.small:  # no part of the window need lie below the spectrum
                 shift = max(shift, survey.spectrum.low + 0.75 * WINDOW / length)

@@ -10,7 +10,7 @@ from ..calculus import Calculus, Contour, Eigen, Polynomial, Rational
 from ..resolvents import factor_kind
 from ..results import SolveError
 from ..solvers import GMRES, Direct, FixedPoint, Shooting, Solver, WholeSolver
-from .demands import NANO, Demand, demand, preconditioned, resolvable_phase
+from .demands import NANO, Demand, accelerated, demand, resolvable_phase
 from .limits import MAX_NODES, too_many_nodes, too_much_memory
 from .panels import Density, anchors_of
 from .subspace import Subspace
@@ -134,7 +134,7 @@ def _demands(survey: Survey, subspace: Subspace, wishes: Wishes) -> list[Demand]
         if modes := subspace.first_guess(wishes.tol):
             demands.append(demand(calculi[0], survey, modes))
         if isinstance(wishes.solver, Shooting | None) and (
-            other := preconditioned(demands[0], survey)
+            other := accelerated(demands[0], survey)
         ):
             demands.append(other)
     return demands
@@ -143,7 +143,7 @@ def _demands(survey: Survey, subspace: Subspace, wishes: Wishes) -> list[Demand]
 def _solvers(each: Demand, survey: Survey, wishes: Wishes) -> list[Solver]:
     if wishes.solver is not None:
         return [wishes.solver]
-    if each.preconditioned:
+    if each.inverts or each.sequential:
         return [Shooting()]
     action, loop = each.strength.mean() * survey.duration, survey.loop_gain
     solvers: list[Solver] = [Shooting(), Direct()]
@@ -165,7 +165,7 @@ def _degrees(each: Demand, survey: Survey, wishes: Wishes) -> list[int]:
             raise ValueError(f"`degree` can be at most {most} with this calculus; use more panels.")
         return [wishes.degree] if wishes.degree <= most else [most]
     degrees = [4, 6, 8] if len(anchors_of(survey)) > 16 else []
-    if isinstance(each.calculus, Rational) or each.preconditioned:
+    if isinstance(each.calculus, Rational) or (each.inverts and not each.sequential):
         degrees += [12, 14, 16] if epsilon() < 1e-10 else [6, 8]
     elif isinstance(each.calculus, Contour):
         degrees += [12, 16, 20]
@@ -191,8 +191,13 @@ def sketch_steps(each: Demand, degree: int, panels: int, survey: Survey, tol: fl
     explicit = felt and isinstance(each.calculus, Eigen | Polynomial)
     if not explicit or each.modes < MIN_SKETCHED or marches(survey, each.modes, tol) < 7:
         return 0
-    turned = each.strength.max() * survey.duration / panels
-    return math.ceil(max(min(turned, each.iteration_limit(degree)) / 0.8, degree / 8))
+    turned = min(each.strength.max() * survey.duration / panels, each.iteration_limit(degree))
+    products = max(5 * turned, degree / 3.6)
+    return math.ceil(products / _sketch_stages(each))
+
+
+def _sketch_stages(each: Demand) -> int:
+    return 1 if each.inverts and each.sequential else 4
 
 
 def _size(each: Demand, solver: Solver, degree: int, survey: Survey, wishes: Wishes) -> Method:
@@ -205,12 +210,7 @@ def _size(each: Demand, solver: Solver, degree: int, survey: Survey, wishes: Wis
     density = least.at_least(Density.even(duration, frequency / resolvable_phase(degree, error)))
     panels = wishes.panels or int(density.counts(anchors).sum())
 
-    # The iteration's error after k steps is about θᵏ/k!.
-    action, local, term = each.strength.mean() * duration, 1, 1.0
-    action /= 15 if each.preconditioned else 1
-    while (term := term * 0.7 * action / panels / local) > error and local < 80:
-        local += 1
-    local += 2 * isinstance(each.calculus, Rational)
+    action, local = each.strength.mean() * duration, each.sweeps(degree, duration / panels, error)
     unknowns = (degree + 1) * each.modes
     sweep = unknowns * (each.product + NANO * (8 + 0.3 * degree))
     probed = 1 if survey.loop_gain < 0.98 else 1.6
@@ -221,7 +221,7 @@ def _size(each: Demand, solver: Solver, degree: int, survey: Survey, wishes: Wis
     elif isinstance(solver, Shooting):
         count = 1 + bool(survey.source) + 0.7 * marches(survey, each.modes, wishes.tol)
         if steps := sketch_steps(each, degree, panels, survey, wishes.tol):
-            count = 3 + bool(survey.source) + 8 * count * steps / (local * degree)
+            count = 3 + bool(survey.source) + 1.25 * count * steps * _sketch_stages(each) / (local * degree)
         seconds = probed * count * panels * (local + 1) * (sweep + OVERHEAD)
     else:
         steps = 3 + (12 + 7 * action / max(1.2 - survey.loop_gain, 0.1) if action else 0)

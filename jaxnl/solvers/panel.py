@@ -10,6 +10,7 @@ from ..calculus import Nodal, Panel, Scheme, State
 from ..system import Tolerances
 from .implicit import LinearProblem
 from .iteration import Report, fixed_point
+from .sequential import sweep_nodes
 
 MAX_STEPS = 80
 
@@ -34,8 +35,16 @@ class PanelProblem(LinearProblem):
         forced = scheme.forced(panel, total if forcing is None else total + forcing)
         return scheme.precondition(panel, forced + scheme.weigh(free - states))
 
+    def _sweep(self, known: State | Nodal, transpose: bool) -> tuple[Nodal, State, Report]:
+        tol = self.tolerances.local
+        return sweep_nodes(self.scheme, self.panel, known, tol, MAX_STEPS, transpose)
+
     def solve(self, rhs: tuple[State, Nodal | None]) -> tuple[tuple[State, Nodal], Report]:
         start, forcing = rhs
+        if self.scheme.sequential:
+            known = start if forcing is None else start + self.scheme.forced(self.panel, forcing)
+            states, _, report = self._sweep(known, transpose=False)
+            return (start, states), report
         free = self.scheme.free(self.panel, start)
 
         def step(states: Nodal) -> tuple[Nodal, Any]:
@@ -51,6 +60,9 @@ class PanelProblem(LinearProblem):
             transposed(lambda x, method=method: method(panel, x), given)
             for method in (scheme.potential, scheme.forced, scheme.precondition)
         )
+        if scheme.sequential:
+            forcing, total, report = self._sweep(forced(given), transpose=True)
+            return (start + given.sum(0) + total, forcing), report
         weigh = transposed(scheme.weigh, given)
 
         def step(y: Nodal) -> tuple[Nodal, Any]:

@@ -121,6 +121,28 @@ def _march(
     return _March(loop, saved, kept)
 
 
+def _march_back(system: System, given: State) -> State:
+    """The transpose of ψ(0) ↦ Σ α_k ψ(t_k). JAX's own would keep the phases of every panel."""
+    scheme, zero = system.scheme, jnp.zeros_like(given)
+    like = jnp.zeros((scheme.degree + 1, len(given)), given.dtype)
+
+    def retreat(end: State, item: tuple[Any, Panel]) -> tuple[State, None]:
+        index, panel = item[0], scheme.load(item[1])
+
+        def uses(states: Nodal) -> tuple[State, State]:
+            weights = system.condition.weights
+            loop = system.reading.add_to(zero, scheme.rates, index, lambda: states, weights)
+            return scheme.leave(panel, states), loop
+
+        problem = PanelProblem(scheme, panel, system.tolerances, system.throw)
+        (start, _), report = problem.solve_transposed((zero, transposed(uses, like)((end, given))))
+        # The last check of a forward solve has no counterpart here, so a failure must show.
+        return jnp.where(report.error <= problem.strictness()[0], start, jnp.nan), None
+
+    items = (jnp.arange(len(system.panels.length)), system.panels)
+    return jax.lax.scan(retreat, zero, items, reverse=True)[0]
+
+
 def _linear(problem: PanelProblem, start: State, _: Any) -> tuple[Nodal, None]:
     forcing = jnp.zeros((problem.scheme.degree + 1, len(start)), start.dtype)
     return linear_solve(problem, (start, forcing))[1], None
@@ -164,11 +186,13 @@ class _Closure(LinearProblem):
 
     def _rough_inverse(self, like: State, transpose: bool) -> Callable[[State, Any], State]:
         loop = sketched_loop(self.system, self.solver._sketch)
-        loop = transposed(loop, like) if transpose else loop
+        loop = transposed(loop, like.astype(jnp.complex64)) if transpose else loop
 
         def invert(x: State, wanted: Any) -> State:
             tol, steps = jnp.maximum(wanted / 2, SKETCH_TOLERANCE), SKETCH_STEPS
-            return gmres(lambda y, _: (y + loop(y), 0), x, tol, steps, steps, verify=False)[0]
+            rough = x.astype(jnp.complex64)
+            found = gmres(lambda y, _: (y + loop(y), 0), rough, tol, steps, steps, verify=False)
+            return found[0].astype(x.dtype)
 
         return invert
 
@@ -183,8 +207,7 @@ class _Closure(LinearProblem):
 
     def solve_transposed(self, rhs: State) -> tuple[State, Report]:
         def operator(y: State, residual: Any) -> tuple[State, Any]:
-            system = self._relaxed(residual)
-            return y + transposed(lambda x: _march(system, x, _linear).loop, y)(y), 0
+            return y + _march_back(self._relaxed(residual), y), 0
 
         return self._gmres(operator, rhs, transpose=True)
 
