@@ -36,7 +36,7 @@ def measure(cores: int, points: int) -> dict[str, float]:
     problem, shifts = trap.problem(), np.asarray(jaxnl.EllipseContour(NODES).quadrature().nodes)
     x = np.random.default_rng(0).standard_normal((NODES, VECTORS, points)) + 0j
 
-    solver = factoriser(problem.hamiltonian, None, np.zeros(2, np.uint32), 1, False)  # pyright: ignore
+    solver = factoriser(problem.hamiltonian, None, np.zeros(2, np.uint32), 1)  # pyright: ignore
     state = jax.jit(lambda a: solver.factorise(a, 0 * a - PANEL))(shifts)
     ours, given = jax.jit(lambda state, x: solver.solve(state, x, False)), jax.device_put(x)
 

@@ -88,7 +88,7 @@ def computed_once(x: Array) -> Array:
 @jax.custom_jvp
 @jax.jit
 def cis(angle: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
-    """exp(i·angle), by Taylor series. XLA's sine is not vectorised on a CPU: it is 5 times slower."""
+    """exp(i·angle), by Taylor series: on a CPU, five times faster than XLA's scalar sine."""
     turns = angle * (0.5 / math.pi)
     half = math.pi * (turns - jnp.round(turns))
     square, cos, sin = half**2, 0, 0
@@ -111,8 +111,13 @@ def matmul(a: Any, b: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
     return jax.lax.complex(jnp.matmul(a, b.real), jnp.matmul(a, b.imag))
 
 
+def row_sums(x: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
+    """On a CPU, a product with ones is two or three times faster than a sum over long rows."""
+    return x.sum(-1) if x.shape[-1] < 128 else x @ jnp.ones(x.shape[-1], x.dtype)
+
+
 def norm(x: Inexact[Array, "*batch n"]) -> Float[Array, "*batch"]:
-    return jnp.sqrt(jnp.sum(x.real**2 + x.imag**2, axis=-1))
+    return jnp.sqrt(row_sums(x.real**2 + x.imag**2))
 
 
 def peak(x: Inexact[Array, "*batch n"]) -> Float[Array, ""]:

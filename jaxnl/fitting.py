@@ -10,17 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
-from scipy.optimize import least_squares
 
 from .arrays import as_inexact
-from .model import Model, Replanner, as_cases
+from .model import MAX_GROWTH, Model, Replanner, as_cases
 from .parameters import pack
 from .plans import Plan
 from .problem import Problem
 from .results import SolveError
 from .solution import Solution
-
-MAX_GROWTH = 6
 
 
 @dataclass(frozen=True, repr=False)
@@ -144,6 +141,8 @@ def fit(
             typical[i] = unit / lengths[i]
     refused.clear()
     steps = np.where(lengths * typical > floor, unit / np.maximum(lengths, 1e-300), typical)
+    from scipy.optimize import least_squares  # late, since it is slow to import
+
     # In these units SciPy's tolerances, and its first trust region, suit every parameter alike.
     found = least_squares(
         lambda y: residuals(x0 + steps * y),

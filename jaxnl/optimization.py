@@ -3,25 +3,25 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-import optax
 from jaxtyping import PyTree
 from tqdm.auto import tqdm
 
 from .eager import quick_options
-from .model import Model, Replanner, as_cases
+from .model import MAX_GROWTH, Model, Replanner, as_cases
 from .parameters import pack
 from .plans import Plan
 from .problem import Problem
 from .results import SolveError
 from .solution import Solution
 
+if TYPE_CHECKING:
+    import optax
+
 MAX_HALVINGS = 20
-# A line search may look at a point that needs a plan this many times larger, but no more.
-MAX_GROWTH = 6
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ def _flatten(packed: PyTree) -> np.ndarray:
     return np.concatenate([np.ravel(np.asarray(leaf)) for leaf in jax.tree.leaves(packed)])
 
 
-def _updater(transform: optax.GradientTransformationExtraArgs, objective: _Objective) -> Any:
+def _updater(transform: "optax.GradientTransformationExtraArgs", objective: _Objective) -> Any:
     """The optimiser's update, with no second copy of the solver compiled into its line search.
 
     The search looks its points up on the host. If one is missing, it is evaluated out here, where
@@ -122,7 +122,7 @@ def optimize(
     problem: Callable[..., Problem],
     loss: Callable[[Solution, Any], Any],
     parameters: PyTree,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     *,
     over: PyTree = None,
     steps: int = 200,
@@ -149,6 +149,8 @@ def optimize(
         plan: One to start with.
         options: For `jaxnl.plan`, such as `tol`.
     """
+    import optax  # late, since it is slow to import
+
     packed, packing = pack(parameters)
     replanner = Replanner(Model(problem, loss, packing, as_cases(over)), packed, plan, options)
     objective = _Objective(replanner, packed)

@@ -6,12 +6,16 @@ from jaxtyping import Array, Float
 
 from .arrays import is_traced
 from .calculus import Calculus, ContourFit, Eigen, EigenFit, Rational, Setting
+from .problem import Problem, breaks_of
 from .solvers import Solver
 from .system import Tolerances
 
 
 class Plan(eqx.Module):
-    """Sizes and methods, made by `jaxnl.plan`. A PyTree; its `repr` says what was chosen."""
+    """Sizes and methods, made by `jaxnl.plan`. A PyTree; its `repr` says what was chosen.
+
+    Its public parts are `calculus`, `solver`, `panels`, `degree`, `modes`, `tol` and `edges`.
+    """
 
     calculus: Calculus
     solver: Solver
@@ -42,6 +46,10 @@ class Plan(eqx.Module):
         fit = self.setting.fit
         truncated = isinstance(fit, EigenFit) and fit.subspace is not None
         return fit.subspace.shape[1] if truncated else self.size  # pyright: ignore
+
+    def edges(self, problem: Problem) -> Float[Array, "edges"]:
+        """Where the panels start and end for this problem."""
+        return self.setting.grid.edges(problem.duration, breaks_of(problem))
 
     @property
     def takes_mass(self) -> bool:

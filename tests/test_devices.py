@@ -37,7 +37,7 @@ def dense(*arguments):
     ("build", "calculus", "factors", "shifts"),
     [
         (well, jaxnl.Rational(), "c128[40,{}]", 12),
-        (dense, jaxnl.EllipseContour(), "c128[{},40,80]", 48),
+        (dense, jaxnl.EllipseContour(), "c128[{},40,40]", 48),
     ],
 )
 def test_four_devices_share_the_work(build, calculus, factors, shifts):

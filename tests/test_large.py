@@ -1,6 +1,8 @@
 """Structured operators, resolvent factorisations and memory."""
 
+import functools
 import gc
+import itertools
 from dataclasses import replace
 
 import billiard
@@ -10,7 +12,7 @@ import lineax as lx
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from cases import differences, hermitian, solved, well
+from cases import X, differences, hermitian, solved, well
 from oracle import Case, relative_error
 
 import jaxnl
@@ -164,8 +166,55 @@ def test_a_strong_diagonal_potential_with_an_absorber(dense):
 
     adjoint, state = jax.jit(jax.grad(final, has_aux=True))(case.value)
     exact = case.states([3.0], 1e-11)[0]
-    assert plan.setting.fit.preconditioned and relative_error(state, exact) < 1e-7
+    assert plan.setting.fit.preconditioned == dense and plan.setting.fit.sequential != dense
+    assert relative_error(state, exact) < 1e-7
     assert adjoint @ case.value == pytest.approx(exact[72].real, abs=1e-7)
+
+
+def spins(amplitude):
+    """An Ising chain in a transverse field: as SciPy needs it, and as a user would state it."""
+    ups = np.array(list(itertools.product((1.0, -1.0), repeat=9)))
+    field = sp.csr_array(functools.reduce(sp.kronsum, [sp.csr_array(X)] * 9))
+    drive = lambda t, xp: amplitude * (1 + xp.sin(2 * t))  # noqa: E731
+    couplings = sp.diags_array(-(ups[:, 1:] * ups[:, :-1]).sum(1)).tocsr()
+    case = Case(couplings, np.eye(512)[0], 1.0, (0.4j,), (0.9,), [(drive, field)])
+    return case, replace(case, drives=[(drive, jaxnl.KroneckerSum(*[X] * 9))])
+
+
+def pumped_ring(amplitude):
+    """Likewise, with a source and an absorber, for a Fourier operator that has a sparse matrix."""
+    x = np.linspace(-np.pi, np.pi, 512, endpoint=False)
+    hop, static = sp.csr_array(np.roll(np.eye(512), 1, 0)), np.cos(x) - 0.5j * np.sin(x / 2) ** 4
+    case = Case(
+        (3 * (hop + hop.T) + sp.diags_array(static)).tocsr(),
+        np.exp(-9 * x**2 + 40j * x),
+        1.0,
+        (0.4j,),
+        (0.9,),
+        [(lambda t, xp: amplitude * xp.cos(3 * t), 4 * np.sin(5 * x))],
+        lambda t, xp: xp.sin(t) * np.exp(-4 * x**2),
+    )
+    return case, replace(case, hamiltonian=jaxnl.Fourier(6 * np.cos(x + np.pi)) + static)
+
+
+@pytest.mark.parametrize("build", [spins, pumped_ring])
+def test_sweeps_by_node_and_the_sketch_in_value_and_gradient(build):
+    case, stated = build(0.6)
+    plan = jaxnl.plan(stated.problem(), tol=1e-8)
+    assert plan.setting.fit.sequential and plan.solver._sketch
+
+    def loss(amplitude):
+        solution = jaxnl.solve(build(amplitude)[1].problem(), plan, save_at=[0.43, 1.0])
+        return (solution.ys @ case.value).real.sum(), solution
+
+    def exact(p):
+        return build(p[0])[0].states([0.43, 1.0], 1e-12)
+
+    slope, solution = jax.jit(jax.grad(loss, has_aux=True))(0.6)
+    assert relative_error(solution.ys, case.states([0.43, 1.0])) < solution.error < 1e-8
+    assert solution.stats["iterations"] <= 5
+    wanted = differences(lambda p: (exact(p) @ case.value).real.sum(), [0.6])
+    assert slope == pytest.approx(wanted[0], rel=1e-6)
 
 
 def test_save_at_keeps_no_trajectory():

@@ -143,9 +143,12 @@ class Scheme(eqx.Module):
         """τ times the part of H + v that `free` and `forced` leave to the iteration."""
 
     def node_potential(self, node: Panel, state: State, weight: Any) -> State:
-        """The F that solves F = potential(state − i·weight·F), where `node` has no axis of nodes."""
-        rows = jax.tree.map(lambda x: x[None], (node.samples, node.phases, node.unphases))
-        return self.potential(Panel(node.length, node.group, rows[0], None, *rows[1:]), state[None])[0]
+        """At a single node, the F that solves F = potential(state − i·weight·F)."""
+        samples, *phases = jax.tree.map(
+            lambda x: x[None], (node.samples, node.phases, node.unphases)
+        )
+        row = Panel(node.length, node.group, samples, None, *phases)
+        return self.potential(row, state[None])[0]
 
     def potential_matrix(self, panel: Panel, modes: int) -> Complex[Array, "nodes modes modes"]:
         """Row j at each node is the `potential` of basis state j."""

@@ -90,7 +90,7 @@ class Eigen(Calculus):
             hermitian=hermitian,
             weighted=sampled.mass is not None,
             by_node=fit.sequential,
-            pointwise=bool(pointwise) and all(isinstance(t.operator, Diagonal | None) for t in outer),
+            pointwise=bool(pointwise),
         )
 
 
@@ -158,7 +158,7 @@ class ModalScheme(Scheme):
     hermitian: bool = eqx.field(static=True)
     weighted: bool = eqx.field(static=True)
     by_node: bool = eqx.field(static=True)
-    pointwise: bool = eqx.field(static=True)  # whether every term in `outer` is diagonal
+    pointwise: bool = eqx.field(static=True)  # whether `outer` has terms, and no matrix signal
 
     rotating: ClassVar[bool] = True
 
@@ -168,7 +168,9 @@ class ModalScheme(Scheme):
 
     @property
     def implicit(self) -> bool:
-        return self.pointwise and self.whole is None and not (self.iterated or self.weighted)
+        diagonal = all(isinstance(term.operator, Diagonal | None) for term in self.outer)
+        alone = self.whole is None and not (self.iterated or self.weighted)
+        return self.by_node and self.pointwise and diagonal and alone
 
     @property
     def band(self) -> Any:

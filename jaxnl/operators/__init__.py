@@ -2,7 +2,7 @@
 
 from .base import Entries, Operator
 from .bases import Basis, IdentityBasis, MatrixBasis
-from .convert import as_operator, as_state
+from .convert import as_operator, as_state, is_qutip
 from .dense import Dense, Diagonal, split_diagonal
 from .kinetic import kinetic_finite_difference, kinetic_fourier
 from .sparse import Banded, Sparse
@@ -24,6 +24,7 @@ __all__ = [
     "Sum",
     "as_operator",
     "as_state",
+    "is_qutip",
     "kinetic_finite_difference",
     "kinetic_fourier",
     "split_diagonal",

@@ -20,7 +20,7 @@ def as_operator(value: Any, name: str) -> Operator:
         return value
     if isinstance(value, lx.AbstractLinearOperator):
         return _from_lineax(value, name)
-    if _is_qutip(value):
+    if is_qutip(value):
         value = value.data.as_scipy() if hasattr(value.data, "as_scipy") else value.full()
     if sp.issparse(value) or _is_jax_sparse(value):
         return _from_sparse(value, name)
@@ -37,7 +37,7 @@ def as_operator(value: Any, name: str) -> Operator:
 
 
 def as_state(value: Any, name: str) -> Complex[Array, "n"]:
-    if _is_qutip(value):
+    if is_qutip(value):
         value = value.full()
     elif sp.issparse(value) or _is_jax_sparse(value):
         value = value.todense()
@@ -76,7 +76,7 @@ def _stored(operator: Any) -> Entries:
     return Entries(values, rows, columns)
 
 
-def _is_qutip(value: Any) -> bool:
+def is_qutip(value: Any) -> bool:
     return hasattr(value, "full") and hasattr(value, "dims")
 
 

@@ -33,7 +33,12 @@ class Banded(Operator):
         return max(map(abs, self.offsets))
 
     def apply(self, x: States) -> States:
-        terms = [self.bands[k] * jnp.roll(x, -step, -1) for k, step in enumerate(self.offsets)]
+        n, reach = self.size, self.reach
+        wrapped = jnp.concatenate([x[..., n - reach :], x, x[..., :reach]], -1)
+        terms = [
+            self.bands[k] * wrapped[..., reach + step : reach + step + n]
+            for k, step in enumerate(self.offsets)
+        ]
         return sum(terms[1:], terms[0])
 
     def scaled(self, factor: Inexact[Array, ""]) -> Operator:

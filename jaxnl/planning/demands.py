@@ -10,14 +10,23 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import brentq
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.special import jv
 
 from ..arrays import complex_dtype, epsilon
 from ..calculus import Calculus, Contour, Eigen, EllipseContour, Rational
 from ..calculus.ellipse import WINDOW
-from ..operators import Banded, Dense, Diagonal, Fourier, KroneckerSum, MatrixFree, Operator, Sparse, Sum
+from ..operators import (
+    Banded,
+    Dense,
+    Diagonal,
+    Fourier,
+    KroneckerSum,
+    MatrixFree,
+    Operator,
+    Sparse,
+    Sum,
+)
 from ..resolvents import band_width, factor_kind
 from .panels import Density, anchors_of
 from .spectra import Box, box_of, on_host, parts
@@ -65,9 +74,8 @@ class Demand(NamedTuple):
 @functools.cache
 def resolvable_phase(degree: int, error: float) -> float:
     """The largest ωτ for which a panel interpolates exp(iωt) to about this error."""
-    if 2 * jv(degree, degree) <= error:
-        return 2.0 * degree
-    return 2 * brentq(lambda x: 2 * jv(degree, x) - error, 0, degree)  # pyright: ignore
+    halves = degree * np.geomspace(1e-8, 1, 1024)
+    return 2 * float(np.interp(error, 2 * jv(degree, halves), halves))
 
 
 def demand(calculus: Calculus, survey: Survey, modes: int | None = None) -> Demand:

@@ -191,8 +191,8 @@ class Draft:
             wanted = 10 + (0.3 if steps else 1.2) * marches(survey, self.modes, self.tol)
             restart = solver.restart or int(min(wanted, 600, max(30, 2**25 / self.modes)))
             return replace(solver, restart=restart, _sketch=steps)
-        if isinstance(solver, Direct) and solver.refinements is None:
-            return replace(solver, refinements=self.refinements)
+        if isinstance(solver, Direct):
+            return replace(solver, _refinements=self.refinements)
         return solver
 
     def _fit(self, length: float, budget: float) -> tuple[float, Any]:

@@ -221,7 +221,8 @@ def _size(each: Demand, solver: Solver, degree: int, survey: Survey, wishes: Wis
     elif isinstance(solver, Shooting):
         count = 1 + bool(survey.source) + 0.7 * marches(survey, each.modes, wishes.tol)
         if steps := sketch_steps(each, degree, panels, survey, wishes.tol):
-            count = 3 + bool(survey.source) + 1.25 * count * steps * _sketch_stages(each) / (local * degree)
+            share = 1.25 * steps * _sketch_stages(each) / (local * degree)
+            count = 3 + bool(survey.source) + share * count
         seconds = probed * count * panels * (local + 1) * (sweep + OVERHEAD)
     else:
         steps = 3 + (12 + 7 * action / max(1.2 - survey.loop_gain, 0.1) if action else 0)

@@ -22,7 +22,6 @@ Kind = Literal["diagonal", "banded", "sparse", "dense"]
 
 MAX_REACH = 8
 MIN_SPARSE = 65
-MAX_ELIMINATED = 64
 
 
 def factor_kind(hamiltonian: Operator, mass: Operator | None) -> Kind:
@@ -88,45 +87,24 @@ class _Lineax(Factoriser):
         return jax.vmap(one, (self.axis, 0))(state[0], x)
 
 
-class _Matrix(lx.MatrixLinearOperator):
-    """Inside `shard_map`, lineax refuses a vector unless these structures carry its sharding."""
+class _Inverses(Factoriser):
+    """Dense inverses, so that a solve is one batched product.
 
-    def in_structure(self) -> jax.ShapeDtypeStruct:
-        return jax.eval_shape(lambda: self.matrix[0])
-
-    def out_structure(self) -> jax.ShapeDtypeStruct:
-        return self.in_structure()
-
-
-class _GaussJordan(lx.AbstractLinearSolver[Array]):
-    """An explicit inverse, by elimination with row pivoting.
-
-    On a CPU, `lineax.LU`'s batched LAPACK calls wait for a free thread, and deadlock if other
-    batches or other devices hold them all.
+    `lineax.LU` makes batched LAPACK calls. On a CPU those wait for free threads, and deadlock if
+    other batches or other devices hold them all.
     """
 
-    def init(self, operator: Any, options: dict[str, Any]) -> Array:
-        n = operator.in_size()
+    hamiltonian: Array
+    mass: Array
 
-        def eliminate(k: Any, rows: Array) -> Array:
-            best = jnp.argmax(jnp.where(jnp.arange(n) < k, -1, abs(rows[:, k])))
-            pivot = rows[best] / rows[best, k]
-            rows = rows.at[best].set(rows[k])
-            return (rows - rows[:, k, None] * pivot).at[k].set(pivot)
+    def factorise(self, a: Shifts, b: Shifts) -> Any:
+        invert = jnp.linalg.inv
+        if jax.default_backend() == "cpu":
+            invert = jax.custom_batching.sequential_vmap(invert)
+        return jax.vmap(lambda a, b: invert(a * self.mass + b * self.hamiltonian))(a, b)
 
-        return jax.lax.fori_loop(0, n, eliminate, jnp.hstack([operator.matrix, jnp.eye(n)]))[:, n:]
-
-    def compute(self, state: Array, vector: Array, options: dict[str, Any]) -> tuple:
-        return state @ vector, lx.RESULTS.successful, {}
-
-    def transpose(self, state: Array, options: dict[str, Any]) -> tuple[Array, dict[str, Any]]:
-        return state.T, options
-
-    def conj(self, state: Array, options: dict[str, Any]) -> tuple[Array, dict[str, Any]]:
-        return state.conj(), options
-
-    def assume_full_rank(self) -> bool:
-        return True
+    def solve(self, state: Any, x: Vectors, transpose: bool) -> Vectors:
+        return x @ (state if transpose else state.mT)
 
 
 class _Folded(Factoriser):
@@ -164,11 +142,7 @@ class _Host(Factoriser):
 
 
 def factoriser(
-    hamiltonian: Operator,
-    mass: Operator | None,
-    token: UInt32[Array, "2"],
-    batches: int,
-    sharded: bool,
+    hamiltonian: Operator, mass: Operator | None, token: UInt32[Array, "2"], batches: int
 ) -> Factoriser:
     """The factoriser for a solve that uses `batches` sets of shifts."""
     kind = factor_kind(hamiltonian, mass)
@@ -184,9 +158,7 @@ def factoriser(
     if kind == "sparse":
         entries = tuple(jnp.asarray(part) for each in pair for part in each.entries() or ())
         return _Host(entries, token, batches)
-    h, m = (each.matrix() for each in pair)
-    avoid_lapack = jax.default_backend() == "cpu" and (sharded or len(h) <= MAX_ELIMINATED)
-    return _Lineax(h, m, _GaussJordan() if avoid_lapack else lx.LU(), _Matrix, 0)
+    return _Inverses(*(each.matrix() for each in pair))
 
 
 def _bands(operator: Any, width: int, periodic: bool) -> tuple[Array, ...]:

@@ -54,9 +54,7 @@ class Resolvents(eqx.Module):
         self.layout = (devices, chunks, -(-own // chunks))
         # A solve may also use a second set of resolvents, for B⁻¹.
         batches = 2 * len(a) * devices * chunks
-        self.factoriser = factoriser(
-            *frozen((hamiltonian, mass)), workspace.token, batches, devices > 1
-        )
+        self.factoriser = factoriser(*frozen((hamiltonian, mass)), workspace.token, batches)
 
         def factorise(shared: Factoriser, shifts: tuple[Array, Array]) -> Any:
             flat = [each.reshape(len(a) * chunks, -1) for each in shifts]

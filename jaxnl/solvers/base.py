@@ -11,11 +11,14 @@ from ..arrays import noise
 from ..assessment import Assessment, Misfits
 from ..calculus import State
 from ..system import Reading, System, Trajectory
+from .implicit import LinearProblem
 from .iteration import Report
+from .panel import with_forcing
 
 # A probe only has to show the size of the response.
 PROBE_TOLERANCE = 1e-2
 
+Unknowns = tuple[State, Trajectory]
 Respond = Callable[
     [Float[Array, ""], Float[Array, "panels"]], tuple[Float[Array, ""], Bool[Array, ""]]
 ]
@@ -47,6 +50,21 @@ class Solver(eqx.Module):
 
     @abc.abstractmethod
     def run(self, system: System, request: Request) -> Run: ...
+
+
+class TrajectoryProblem(LinearProblem):
+    """From (Ψ₀, forcing) to (ψ(0), values at all nodes)."""
+
+    system: System
+
+    def strictness(self) -> tuple[Any, bool]:
+        return self.system.tolerances.accepted, self.system.throw
+
+    def coupling(self, x: Unknowns) -> Unknowns:
+        return self.system.coupling(x)
+
+    def filled(self, rhs: tuple[State, Trajectory | None]) -> Unknowns:
+        return with_forcing(rhs, len(self.system.panels.length), self.system.scheme.degree + 1)
 
 
 def require_positive(**counts: Any) -> None:

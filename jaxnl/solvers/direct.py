@@ -12,30 +12,29 @@ from ..arrays import frozen, noise, norm, peak, transposed
 from ..assessment import assess
 from ..calculus import State
 from ..system import System, Trajectory
-from .base import Request, Run, Solver
-from .implicit import LinearProblem, implicit_solve
+from .base import Request, Run, Solver, TrajectoryProblem, Unknowns
+from .implicit import implicit_solve
 from .iteration import Report
 from .panel import PanelProblem
 from .propagators import Propagators, propagators
 
 Starts = Complex[Array, "panels modes"]
-Unknowns = tuple[State, Trajectory]
 
 
 class Direct(Solver):
     """For small systems, with any potential and any weights.
 
-    The propagators do not depend on Ψ₀ or f, so `jax.vmap` over those builds them once. Each of the
-    `refinements` recovers digits that strong gain has cancelled; the plan chooses them if None.
+    The propagators do not depend on Ψ₀ or f, so `jax.vmap` over those builds them once.
     """
 
-    refinements: int | None = eqx.field(static=True, default=None)
+    # Set by the plan. Each one recovers digits that strong gain has cancelled.
+    _refinements: int = eqx.field(static=True, default=0, repr=False, kw_only=True)
 
     def run(self, system: System, request: Request) -> Run:
         system = system.loaded()
         fixed = frozen(system)
         built = propagators(fixed, len(request.value), request.progress)
-        chain = _Chain(fixed, built, self.refinements or 0)
+        chain = _Chain(fixed, built, self._refinements)
         problem = _DirectProblem(system, chain)
         (start, states), report = implicit_solve(problem, (request.value, system.forcing()))
 
@@ -122,17 +121,8 @@ def _times(a: Complex[Array, "*batch rows k"], b: Complex[Array, "*batch k colum
     return (a[..., None] * b[..., None, :, :]).sum(-2)
 
 
-class _DirectProblem(LinearProblem):
-    """From (Ψ₀, forcing) to (ψ(0), values at all nodes)."""
-
-    system: System
+class _DirectProblem(TrajectoryProblem):
     chain: _Chain
-
-    def strictness(self) -> tuple[Any, bool]:
-        return self.system.tolerances.accepted, self.system.throw
-
-    def coupling(self, x: Unknowns) -> Unknowns:
-        return self.system.coupling(x)
 
     def _local(self, method: Any, values: Trajectory) -> tuple[Trajectory, Report]:
         """Every panel's response to its own forcing, or the transpose of that."""

@@ -40,6 +40,10 @@ class LinearProblem(eqx.Module):
     def solve(self, rhs: Any) -> tuple[Any, Report]:
         """A leaf of `rhs` may be None, for zero."""
 
+    def filled(self, rhs: Any) -> Any:
+        """`rhs`, with zeros in place of None."""
+        return rhs
+
     @abc.abstractmethod
     def solve_transposed(self, rhs: Any) -> tuple[Any, Report]: ...
 
@@ -108,9 +112,7 @@ def implicit_solve(problem: LinearProblem, rhs: PyTree) -> tuple[PyTree, Report]
 def _implicit_solve_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     (problem, rhs), (problem_change, rhs_change) = primals, tangents
     # Not `implicit_solve` again: inside a scan, JAX would inline that and forget this rule.
-    shapes = jax.eval_shape(lambda: problem.solve(rhs)[0])
-    rhs = jax.tree.map(lambda like, b: jnp.zeros_like(like) if b is None else b, shapes, rhs)
-    x, report = _solve(problem, rhs, lenient=True)
+    x, report = _solve(problem, problem.filled(rhs), lenient=True)
     parts = [rhs_change]
     if jax.tree.leaves(problem_change):
         change = eqx.filter_jvp(lambda p: p.coupling(x), (problem,), (problem_change,))[1]

@@ -15,6 +15,12 @@ from .sequential import sweep_nodes
 MAX_STEPS = 80
 
 
+def with_forcing(rhs: tuple[State, Any], *shape: int) -> tuple[State, Any]:
+    """(start, forcing), with zeros for a forcing of None. `shape` is its own, less the modes."""
+    start, forcing = rhs
+    return start, jnp.zeros((*shape, len(start)), start.dtype) if forcing is None else forcing
+
+
 class PanelProblem(LinearProblem):
     """From (start, forcing) to (start, values at the nodes)."""
 
@@ -28,6 +34,9 @@ class PanelProblem(LinearProblem):
 
     def coupling(self, x: tuple[State, Nodal]) -> tuple[State, Nodal]:
         return 0 * x[0], -self.scheme.generator(self.panel, x[1])
+
+    def filled(self, rhs: tuple[State, Nodal | None]) -> tuple[State, Nodal]:
+        return with_forcing(rhs, self.scheme.degree + 1)
 
     def correction(self, states: Nodal, free: Nodal, forcing: Nodal | None) -> Nodal:
         scheme, panel = self.scheme, self.panel

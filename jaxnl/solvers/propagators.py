@@ -17,7 +17,7 @@ from .iteration import Report, fixed_point
 from .panel import MAX_STEPS, PanelProblem
 
 # Panels are solved in batches of about this many numbers, which stay in a CPU's cache.
-BATCH_ELEMENTS = 1 << 15
+BATCH_ELEMENTS = 1 << 12
 
 Columns = Complex[Array, "nodes panels starts modes"]
 
@@ -60,8 +60,11 @@ def propagators(system: System, modes: int, show: bool) -> Propagators:
 def _in_real_arithmetic(system: System, panels: Panel, modes: int) -> tuple[Columns, Report]:
     """Two real matrix products a step, however many terms the potential has."""
     scheme = system.scheme
-    integral = collocation(scheme.degree).integral.astype(real_dtype())
+    # An extra node, whose state and whose −iW are the identity, lets the product add the start.
+    integral = np.pad(collocation(scheme.degree).integral, (0, 1)).astype(real_dtype())
+    integral[:, -1] = 1
     w = jax.vmap(lambda panel: scheme.potential_matrix(panel, modes), out_axes=1)(panels)
+    w = jnp.concatenate([w, jnp.broadcast_to(1j * jnp.eye(modes), w[:1].shape).astype(w.dtype)])
     # Multiplication by −iW, for rows in which real and imaginary parts alternate. It is laid out
     # by matrix products, since XLA interleaves slowly.
     eye = np.eye(modes, dtype=real_dtype())
@@ -70,20 +73,19 @@ def _in_real_arithmetic(system: System, panels: Panel, modes: int) -> tuple[Colu
         for block in ([[0, -1], [1, 0]], np.eye(2))
     )
     slopes = (w.real @ turned + w.imag @ kept).reshape(*w.shape[:2], 2 * modes, 2 * modes)
-    identity = jnp.asarray(np.kron(eye, [1, 0]), eye.dtype)
 
     stride = scheme.degree // 6 + 1
 
     def step(old: Array) -> tuple[Array, Any]:
-        new = identity + jnp.tensordot(integral, old @ slopes, 1)
+        new = jnp.tensordot(integral, old @ slopes, 1)
         # A few nodes show the change, which is as smooth as the solution.
-        some = slice(scheme.degree % stride or stride, None, stride)
+        some = slice(scheme.degree % stride or stride, -1, stride)
         return new, 2 * abs(new[some] - old[some]).max()
 
-    first = identity + jnp.tensordot(integral, slopes[..., ::2, :], 1)
+    first = jnp.tensordot(integral, slopes[..., ::2, :], 1)
     one = jnp.ones_like(system.tolerances.local)
     parts, report = fixed_point(step, first, one, system.tolerances.local, MAX_STEPS)
-    return jax.lax.complex(parts[..., ::2], parts[..., 1::2]), report
+    return jax.lax.complex(parts[:-1, ..., ::2], parts[:-1, ..., 1::2]), report
 
 
 def _preconditioned(system: System, panels: Panel, modes: int) -> tuple[Columns, Report]:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import computed_once, peak, real_dtype, transposed
+from ..arrays import computed_once, peak, real_dtype, row_sums, transposed
 from ..calculus import Nodal, Panel, Scheme, State
 from ..grid import collocation
 from .iteration import Report, fixed_point
@@ -74,7 +74,7 @@ def sweep_nodes(
             return scheme.node_potential(point, x, weights.own)
 
         # XLA would work out each of these again for every use.
-        once = computed_once if not scheme.implicit else lambda x: x
+        once = (lambda x: x) if scheme.implicit else computed_once
         found = once((transposed(potential, x) if transpose else potential)(once(x)))
         return (total + weights.inner * found, found), (found.real, found.imag)
 
@@ -84,8 +84,7 @@ def sweep_nodes(
             visit, (zero, zero), (rule, points, old, nodal), reverse=transpose
         )
         new = rest @ found[0], rest @ found[1]
-        squares = (new[0] - old[0]) ** 2 + (new[1] - old[1]) ** 2
-        residual = jnp.sqrt((squares @ jnp.ones(modes, squares.dtype)).max())  # faster than a sum
+        residual = jnp.sqrt(row_sums((new[0] - old[0]) ** 2 + (new[1] - old[1]) ** 2).max())
         return (new, found, total), ERROR_PER_RESIDUAL * residual
 
     zeros = (jnp.zeros((scheme.degree + 1, modes), real_dtype()),) * 2

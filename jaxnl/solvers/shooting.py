@@ -144,8 +144,7 @@ def _march_back(system: System, given: State) -> State:
 
 
 def _linear(problem: PanelProblem, start: State, _: Any) -> tuple[Nodal, None]:
-    forcing = jnp.zeros((problem.scheme.degree + 1, len(start)), start.dtype)
-    return linear_solve(problem, (start, forcing))[1], None
+    return linear_solve(problem, problem.filled((start, None)))[1], None
 
 
 def _counted(problem: PanelProblem, start: State, _: Any) -> tuple[Nodal, Report]:

@@ -14,13 +14,21 @@ from ..arrays import frozen, norm, peak, transposed
 from ..assessment import assess
 from ..calculus import State
 from ..system import System, Trajectory
-from .base import PROBE_TOLERANCE, Request, Run, Solver, probe_noise, require_positive
-from .implicit import LinearProblem, implicit_solve
+from .base import (
+    PROBE_TOLERANCE,
+    Request,
+    Run,
+    Solver,
+    TrajectoryProblem,
+    Unknowns,
+    probe_noise,
+    require_positive,
+)
+from .implicit import implicit_solve
 from .iteration import Report, fixed_point
 from .krylov import gmres
 
 Stacked = Complex[Array, "rows modes"]
-Unknowns = tuple[State, Trajectory]
 
 
 class WholeSolver(Solver):
@@ -99,18 +107,11 @@ class GMRES(WholeSolver):
         return x.reshape(rhs.shape), report
 
 
-class _WholeProblem(LinearProblem):
-    """From (Ψ₀, forcing) to (ψ(0), values at all nodes). Iterations see them as one array."""
+class _WholeProblem(TrajectoryProblem):
+    """Iterations see ψ(0) and the values at all nodes as one array."""
 
-    system: System
     solver: WholeSolver
     show: bool = eqx.field(static=True)
-
-    def strictness(self) -> tuple[Any, bool]:
-        return self.system.tolerances.accepted, self.system.throw
-
-    def coupling(self, x: Unknowns) -> Unknowns:
-        return self.system.coupling(x)
 
     def _unstack(self, x: Stacked) -> Unknowns:
         return x[0], x[1:].reshape(-1, self.system.scheme.degree + 1, x.shape[1])
