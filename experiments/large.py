@@ -55,6 +55,7 @@ UNAIDED: dict[str, Callable[[], Workload]] = {
     "atom": workloads.atom,
     "atom-dense": dense_atom,
 }
+TIMING_SECONDS = 20  # A shorter solve is repeated, so that all average over a like time.
 CASES = SCALING | UNAIDED
 # What SciPy solves to check each case. It would take minutes over the 256² grid.
 CHECKS = CASES | {"atom-dense": workloads.atom, "fourier-256": None}
@@ -74,10 +75,12 @@ def measure(name: str, tol: float) -> tuple[dict[str, Any], np.ndarray]:
         )
     else:
         run = functools.partial(solve, problem, tol=tol)
-    start = time.perf_counter()
-    solution = jax.block_until_ready(run())
+    start, runs = time.perf_counter(), 0
+    while not runs or (name in SCALING and time.perf_counter() - start < TIMING_SECONDS):
+        solution, runs = jax.block_until_ready(run()), runs + 1
     figures |= dict(
-        seconds=time.perf_counter() - start,
+        seconds=(time.perf_counter() - start) / runs,
+        sweeps=int(solution.stats["sweeps"]),
         process_mb=peak_bytes() / 1e6,
         estimated_error=float(solution.error),
     )

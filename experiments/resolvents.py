@@ -32,13 +32,13 @@ def measure(cores: int, points: int) -> dict[str, float]:
     jax.config.update("jax_enable_x64", True)
     # The second core helps most as a second device, which takes half of the shifts.
     jax.config.update("jax_num_cpu_devices", cores)
-    trap: Any = workloads.trap(points)
+    trap: Any = workloads.trap(points, duration=1.0)
     problem, shifts = trap.problem(), np.asarray(jaxnl.EllipseContour(NODES).quadrature().nodes)
     x = np.random.default_rng(0).standard_normal((NODES, VECTORS, points)) + 0j
 
     solver = factoriser(problem.hamiltonian, None, np.zeros(2, np.uint32), 1)  # pyright: ignore
     state = jax.jit(lambda a: solver.factorise(a, 0 * a - PANEL))(shifts)
-    ours, given = jax.jit(lambda state, x: solver.solve(state, x, False)), jax.device_put(x)
+    ours, given = jax.jit(lambda state, x: solver.solve(state, x, False)), jax.device_put(x.T)
 
     below, middle, above = (-PANEL * trap.hamiltonian.diagonal(k) + 0j for k in (-1, 0, 1))
     factorise, solve = lapack.get_lapack_funcs(("gttrf", "gttrs"), (middle,))  # pyright: ignore
@@ -47,7 +47,7 @@ def measure(cores: int, points: int) -> dict[str, float]:
     def theirs() -> list[np.ndarray]:
         return [solve(*each, block.T)[0].T for each, block in zip(factors, x, strict=True)]
 
-    np.testing.assert_allclose(ours(state, given), theirs(), atol=1e-9)
+    np.testing.assert_allclose(ours(state, given).T, theirs(), atol=1e-9)
     mesh = jax.make_mesh((cores,), ("cores",)) if cores > 1 else None
     methods: Any = dict(calculus=jaxnl.EllipseContour(NODES), solver=jaxnl.GMRES(), mesh=mesh)
     plan, whole = jaxnl.plan(problem, tol=1e-6, **methods), jax.jit(jaxnl.solve)

@@ -56,7 +56,7 @@ class Factors(NamedTuple):
 
 
 class BandLU(lx.AbstractLinearSolver[Factors]):
-    """Elimination without pivoting, scanned over rows so that vmapped shifts fill the vector lanes.
+    """Elimination without pivoting, row by row, so that a batch of shifts fills the vector lanes.
 
     A shift off the real line makes the imaginary part definite, so no pivot vanishes for a
     Hermitian H. For any other, the solve's residual reveals a breakdown.
@@ -79,23 +79,28 @@ class BandLU(lx.AbstractLinearSolver[Factors]):
         return jax.lax.scan(eliminate, ((zero, (zero,) * width),) * width, operator.bands)[1]
 
     def compute(
-        self, state: Factors, vector: Complex[Array, "n"], options: dict[str, Any]
-    ) -> tuple[Complex[Array, "n"], lx.RESULTS, dict[str, Any]]:
-        def substitute(recent: tuple, row: tuple) -> tuple[tuple, Array]:
-            value, factors = row
-            for factor, known in zip(factors, recent, strict=True):
-                value -= factor * known
-            return (value, *recent[:-1]), value
+        self, state: Factors, vector: Complex[Array, "n *lanes"], options: dict[str, Any]
+    ) -> tuple[Complex[Array, "n *lanes"], lx.RESULTS, dict[str, Any]]:
+        """Trailing axes of `vector` and of the factors broadcast, as independent solves."""
+        n = len(vector)
 
-        start = (jnp.zeros((), vector.dtype),) * len(state.lower)
-        forward = jax.lax.scan(substitute, start, (vector, state.lower))[1]
-        scaled = forward * state.inverse_pivots
-        solution = jax.lax.scan(substitute, start, (scaled, state.upper), reverse=True)[1]
+        # In place, which is up to three times faster than a scan. Rows past an end meet zeros.
+        def forward(i: Any, x: Array) -> Array:
+            row = x[i] - sum(band[i] * x[i - 1 - k] for k, band in enumerate(state.lower))
+            return jax.lax.dynamic_update_index_in_dim(x, row, i, 0)
+
+        def backward(count: Any, x: Array) -> Array:
+            i = n - 1 - count
+            known = sum(band[i] * x[i + 1 + k] for k, band in enumerate(state.upper))
+            row = x[i] * state.inverse_pivots[i] - known
+            return jax.lax.dynamic_update_index_in_dim(x, row, i, 0)
+
+        solution = jax.lax.fori_loop(0, n, backward, jax.lax.fori_loop(1, n, forward, vector))
         return solution, lx.RESULTS.successful, {}
 
     def transpose(self, state: Factors, options: dict[str, Any]) -> tuple[Factors, dict[str, Any]]:
-        lower = tuple(jnp.roll(band, k + 1) for k, band in enumerate(state.upper))
-        upper = tuple(jnp.roll(band, -k - 1) for k, band in enumerate(state.lower))
+        lower = tuple(jnp.roll(band, k + 1, 0) for k, band in enumerate(state.upper))
+        upper = tuple(jnp.roll(band, -k - 1, 0) for k, band in enumerate(state.lower))
         return Factors(lower, state.inverse_pivots, upper), options
 
     def conj(self, state: Factors, options: dict[str, Any]) -> tuple[Factors, dict[str, Any]]:

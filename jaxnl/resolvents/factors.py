@@ -7,7 +7,6 @@ from typing import Any, Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import lineax as lx
 import numpy as np
 from jaxtyping import Array, Complex, UInt32
 
@@ -17,7 +16,8 @@ from . import superlu
 from .banded import BandLU, BandOperator
 
 Shifts = Complex[Array, "shifts"]
-Vectors = Complex[Array, "shifts vectors n"]
+# The shifts come last, where they fill the vector lanes of a band solve.
+Vectors = Complex[Array, "n vectors shifts"]
 Kind = Literal["diagonal", "banded", "sparse", "dense"]
 
 MAX_REACH = 8
@@ -61,30 +61,31 @@ class Factoriser(eqx.Module):
     def solve(self, state: Any, x: Vectors, transpose: bool) -> Vectors: ...
 
 
-class _Lineax(Factoriser):
-    """A lineax solver, vmapped over shifts and then over right-hand sides."""
+class _Diagonals(Factoriser):
+    hamiltonian: Array
+    mass: Array
 
-    hamiltonian: Any
-    mass: Any
-    solver: lx.AbstractLinearSolver
-    wrap: Any = eqx.field(static=True)
-    axis: int = eqx.field(static=True)  # where the shifts lie in the state
+    def factorise(self, a: Shifts, b: Shifts) -> Any:
+        return 1 / (a * self.mass[:, None] + b * self.hamiltonian[:, None])
+
+    def solve(self, state: Any, x: Vectors, transpose: bool) -> Vectors:
+        return state[:, None] * x
+
+
+class _Bands(Factoriser):
+    hamiltonian: tuple[Array, ...]
+    mass: tuple[Array, ...]
 
     def factorise(self, a: Shifts, b: Shifts) -> Any:
         def one(a: Array, b: Array) -> Any:
             pencil = jax.tree.map(lambda m, h: a * m + b * h, self.mass, self.hamiltonian)
-            return eqx.partition(self.solver.init(self.wrap(pencil), {}), eqx.is_array)
+            return BandLU().init(BandOperator(pencil), {})
 
-        arrays, rest = eqx.filter_vmap(one, out_axes=eqx.if_array(self.axis))(a, b)
-        return arrays, eqx.internal.Static(rest)
+        return jax.vmap(one, out_axes=-1)(a, b)
 
     def solve(self, state: Any, x: Vectors, transpose: bool) -> Vectors:
-        def one(arrays: Any, vectors: Array) -> Array:
-            factors = eqx.combine(arrays, state[1].value)
-            factors = self.solver.transpose(factors, {})[0] if transpose else factors
-            return jax.vmap(lambda vector: self.solver.compute(factors, vector, {})[0])(vectors)
-
-        return jax.vmap(one, (self.axis, 0))(state[0], x)
+        factors = BandLU().transpose(state, {})[0] if transpose else state
+        return BandLU().compute(factors, x, {})[0]
 
 
 class _Inverses(Factoriser):
@@ -104,7 +105,7 @@ class _Inverses(Factoriser):
         return jax.vmap(lambda a, b: invert(a * self.mass + b * self.hamiltonian))(a, b)
 
     def solve(self, state: Any, x: Vectors, transpose: bool) -> Vectors:
-        return x @ (state if transpose else state.mT)
+        return (x.T @ (state if transpose else state.mT)).T
 
 
 class _Folded(Factoriser):
@@ -116,8 +117,8 @@ class _Folded(Factoriser):
         return self.inner.factorise(a, b)
 
     def solve(self, state: Any, x: Vectors, transpose: bool) -> Vectors:
-        position = _fold(x.shape[-1])
-        return self.inner.solve(state, x[..., np.argsort(position)], transpose)[..., position]
+        position = _fold(len(x))
+        return self.inner.solve(state, x[np.argsort(position)], transpose)[position]
 
 
 def _fold(n: int) -> np.ndarray:
@@ -136,9 +137,9 @@ class _Host(Factoriser):
 
     def solve(self, state: Any, x: Vectors, transpose: bool) -> Vectors:
         callback = functools.partial(superlu.solve, transpose=transpose, capacity=self.capacity)
-        shape = jax.ShapeDtypeStruct(x.shape, x.dtype)
-        arguments = (self.token, x, *state, *self.entries)
-        return jax.pure_callback(callback, shape, *arguments, vmap_method="expand_dims")
+        shape = jax.ShapeDtypeStruct(x.T.shape, x.dtype)
+        arguments = (self.token, x.T, *state, *self.entries)
+        return jax.pure_callback(callback, shape, *arguments, vmap_method="expand_dims").T
 
 
 def factoriser(
@@ -148,12 +149,10 @@ def factoriser(
     kind = factor_kind(hamiltonian, mass)
     pair = [hamiltonian, mass or Diagonal(jnp.ones(hamiltonian.size, real_dtype()))]
     if kind == "diagonal":
-        h, m = (each.diagonal() for each in pair)
-        return _Lineax(h, m, lx.Diagonal(well_posed=True), lx.DiagonalLinearOperator, 0)
+        return _Diagonals(*(each.diagonal() for each in pair))
     if kind == "banded":
         periodic = _periodic(pair)
-        h, m = (_bands(each, band_width(*pair), periodic) for each in pair)
-        inner = _Lineax(h, m, BandLU(), BandOperator, -1)
+        inner = _Bands(*(_bands(each, band_width(*pair), periodic) for each in pair))
         return _Folded(inner) if periodic else inner
     if kind == "sparse":
         entries = tuple(jnp.asarray(part) for each in pair for part in each.entries() or ())

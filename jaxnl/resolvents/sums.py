@@ -103,10 +103,12 @@ class Resolvents(eqx.Module):
 
             def chunk(part: tuple) -> Array:
                 state, after, before = part
-                every = (self.layout[2], *x.shape)
-                y = jnp.broadcast_to(x, every) if before is None else before @ x
+                if before is None:
+                    y = jnp.broadcast_to(x.T[..., None], (*x.T.shape, self.layout[2]))
+                else:
+                    y = jnp.tensordot(x, before.T, (0, 0))
                 y = solver.solve(state, y, transpose)
-                return y.sum(0) if after is None else jnp.einsum("qlr,qrn->ln", after, y)
+                return y.sum(-1).T if after is None else jnp.einsum("qlr,nrq->ln", after, y)
 
             parts = (state, *tables)
             first = jax.tree.map(lambda leaf: leaf[0], parts)
