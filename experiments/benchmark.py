@@ -35,8 +35,8 @@ from workloads import Inputs, Workload
 # that was its fastest on each workload.
 # The explicit methods already lose on trap-512 and their cost grows as n³, so trap-2048 has one.
 LINEUPS: dict[str, dict[str, float]] = {
-    "qutrits": {"dynamiqs-dopri8": 6.75, "diffrax-dopri8": 6.75, "qutip-vern9": 6, OURS: 2.5},
-    "transmon": {"dynamiqs-dopri8": 4.75, "diffrax-dopri8": 4.75, "qutip-vern7": 4.25, OURS: 4},
+    "qutrits": {"dynamiqs-dopri8": 6.75, "diffrax-dopri8": 6.75, "qutip-vern9": 6, OURS: 2},
+    "transmon": {"dynamiqs-dopri8": 4.75, "diffrax-dopri8": 4.75, "qutip-vern7": 4.25, OURS: 3.5},
     "trap-512": {
         "diffrax-kvaerno5": 11.75,
         "qutip-vern7": 7.5,
@@ -44,10 +44,10 @@ LINEUPS: dict[str, dict[str, float]] = {
         "diffrax-dopri8": 10.25,
         OURS: 5,
     },
-    "trap-2048": {"diffrax-kvaerno5": 11.75, "qutip-vern7": 7.5, OURS: 5.5},
+    "trap-2048": {"diffrax-kvaerno5": 11.75, "qutip-vern7": 7.5, OURS: 5},
     "well-2d": {"split-step": 9.125, "diffrax-dopri8": 11, OURS: 5},
-    "chain": {"qutip-vern7": 9.75, "diffrax-dopri8": 10, "dynamiqs-dopri8": 10, OURS: 5},
-    "atom": {"split-step": 6.5, "diffrax-dopri8": 10.75, OURS: 2},
+    "chain": {"qutip-vern7": 9.75, "diffrax-dopri8": 10, "dynamiqs-dopri8": 10, OURS: 5.5},
+    "atom": {"split-step": 6.5, "diffrax-dopri8": 10.75, OURS: 3.5},
 }
 CONTESTANTS = sorted({name for lineup in LINEUPS.values() for name in lineup})
 
@@ -64,6 +64,9 @@ SETUP_LIMIT = 300.0
 # After planning for this long, jaxnl keeps the first tolerance that passes, again to its own cost.
 SLOW_PLANNING = 30.0
 TIMING_BUDGET = 0.6  # Seconds of repeats for each timing. A slower call is made once.
+# A shared machine's speed drifts, so jaxnl and the peers within this factor of the best one are
+# timed again, in turns.
+CONTENDING, ROUNDS = 1.5, 3
 
 
 # Inside a contestant's process
@@ -195,12 +198,16 @@ class Runner:
         self._process.join()
         self._pipe.close()
 
+    @property
+    def alive(self) -> bool:
+        return self._process.is_alive()
+
     def call(self, tol: float) -> Call:
         try:
             self._pipe.send(tol)
             self._receive(SETUP_LIMIT, Failed(f"not compiled after {SETUP_LIMIT:g} s"))
             return self._receive(self.limit, Stopped())
-        except (EOFError, ConnectionError):
+        except (EOFError, OSError):
             raise Failed("the process died") from None
 
     def warm_seconds(self, tol: float, first: Call) -> float:
@@ -212,11 +219,15 @@ class Runner:
 
     def _receive(self, seconds: float, timeout: Exception) -> Any:
         if not self._pipe.poll(seconds):
+            self.__exit__()  # or it would compute on, beside the next contestant
             raise timeout
         message = self._pipe.recv()
         if isinstance(message, str):
             raise Failed(message)
         return message
+
+
+Run = Callable[[Result, Runner], None]
 
 
 def loosest(passes: Callable[[float], bool], guess: float, spacing: float) -> float:
@@ -245,7 +256,7 @@ def _record(result: Result, tol: float, seconds: float, first: Call) -> None:
     result.first_answer, result.peak_bytes = first.setup_seconds + first.seconds, first.peak_bytes
 
 
-def _run_forward(result: Result, limit: float, exact: np.ndarray, sweep: float) -> None:
+def _run_forward(result: Result, runner: Runner, exact: np.ndarray, sweep: float) -> None:
     name = result.contestant
     guess, spacing = _lineup(result.workload)[name], SPACING.get(name, DEFAULT_SPACING)
     calls: dict[float, Call] = {}
@@ -263,38 +274,35 @@ def _run_forward(result: Result, limit: float, exact: np.ndarray, sweep: float) 
         points[digits] = Point(tol, runner.warm_seconds(tol, call), error)
         return error <= ACCURACY
 
-    with Runner(name, result.workload, "forward", limit) as runner:
-        try:
-            best = loosest(passes, guess, spacing)
-        except (Failed, Stopped):
-            # Trouble at a looser tolerance takes nothing from one that has already passed.
-            best = min((d for d, p in points.items() if p.error <= ACCURACY), default=None)
-            if best is None:
-                raise
-        else:
-            # More points for the plot, for as long as they are cheap.
-            cost = calls[best].seconds + (calls[best].setup_seconds if name == OURS else 0)
-            with contextlib.suppress(Failed, Stopped):
-                for digits in [best - 1, best + 1, best - 2, best + 2][: int(sweep / cost)]:
-                    if digits not in points and LOOSEST <= digits <= TIGHTEST:
-                        passes(digits)
-        finally:
-            result.points = [point for point in points.values() if math.isfinite(point.error)]
+    try:
+        best = loosest(passes, guess, spacing)
+    except (Failed, Stopped):
+        # Trouble at a looser tolerance takes nothing from one that has already passed.
+        best = min((d for d, p in points.items() if p.error <= ACCURACY), default=None)
+        if best is None:
+            raise
+    else:
+        # More points for the plot, for as long as they are cheap.
+        cost = calls[best].seconds + (calls[best].setup_seconds if name == OURS else 0)
+        with contextlib.suppress(Failed, Stopped):
+            for digits in [best - 1, best + 1, best - 2, best + 2][: int(sweep / cost)]:
+                if digits not in points and LOOSEST <= digits <= TIGHTEST:
+                    passes(digits)
+    finally:
+        result.points = [point for point in points.values() if math.isfinite(point.error)]
 
     # Only a process's first call is cold. A peer compiles the same code for every tolerance.
     tol, first = points[best].tol, calls[guess]._replace(seconds=calls[best].seconds)
     if name == OURS and best != guess:
-        with Runner(name, result.workload, "forward", limit) as runner:
-            first = runner.call(tol)
+        with Runner(name, result.workload, "forward", runner.limit) as fresh:
+            first = fresh.call(tol)
     _record(result, tol, points[best].seconds, first)
     result.error = points[best].error
 
 
-def _run_gradient(result: Result, limit: float, tol: float) -> None:
-    result.tol = tol
-    with Runner(result.contestant, result.workload, "gradient", limit) as runner:
-        first = runner.call(tol)
-        _record(result, tol, runner.warm_seconds(tol, first), first)
+def _run_gradient(result: Result, runner: Runner, tol: float) -> None:
+    result.tol, first = tol, runner.call(tol)
+    _record(result, tol, runner.warm_seconds(tol, first), first)
     result.gradient = first.answer.tolist()
 
 
@@ -312,27 +320,49 @@ def _lineup(workload: str) -> dict[str, float]:
     return LINEUPS.get(workload, LINEUPS["trap-2048"])
 
 
-def _race(
-    workload: str, mode: Mode, runs: dict[str, Callable[[Result, float], None]], longest: float
-) -> list[Result]:
+def _race(workload: str, mode: Mode, runs: dict[str, Run], longest: float) -> list[Result]:
     """Runs the contestants in turn, each within the time limit that those before it have set."""
     results: list[Result] = []
-    for name, run in runs.items():
-        result, limit = Result(workload, mode, name), longest
-        finished = [r.seconds for r in results if r.status == "finished" and r.seconds]
-        if finished and name != OURS:
-            limit = min(longest, max(PATIENCE * min(finished), PATIENCE_FLOOR))
-        try:
-            run(result, limit)
-        except Stopped:
-            result.status, result.seconds = "stopped", limit
-        except Failed as failure:
-            result.note = str(failure)
-        results.append(result)
-        outcome = result.note if result.seconds is None else f"{result.seconds:.3g} s"
-        digits = f" at {-math.log10(result.tol):g} digits" if result.tol else ""
-        _log(f"{workload}, {mode}, {name}{digits}: {result.status}, {outcome}")
+    runners: dict[str, Runner] = {}
+    with contextlib.ExitStack() as processes:
+        for name, run in runs.items():
+            result, limit = Result(workload, mode, name), longest
+            finished = [r.seconds for r in results if r.status == "finished" and r.seconds]
+            if finished and name != OURS:
+                limit = min(longest, max(PATIENCE * min(finished), PATIENCE_FLOOR))
+            runners[name] = processes.enter_context(Runner(name, workload, mode, limit))
+            try:
+                run(result, runners[name])
+            except Stopped:
+                result.status, result.seconds = "stopped", limit
+            except Failed as failure:
+                result.note = str(failure)
+            results.append(result)
+            outcome = result.note if result.seconds is None else f"{result.seconds:.3g} s"
+            digits = f" at {-math.log10(result.tol):g} digits" if result.tol else ""
+            _log(f"{workload}, {mode}, {name}{digits}: {result.status}, {outcome}")
+        _time_in_turns(results, runners)
     return results
+
+
+def _time_in_turns(results: list[Result], runners: dict[str, Runner]) -> None:
+    """Replaces each contender's time by its median over rounds in which all of them run."""
+    finished: list[Any] = [r for r in results if r.status == "finished"]
+    best = min((r.seconds for r in finished if r.contestant != OURS), default=0)
+    contenders = [
+        (result, runners[result.contestant], [])
+        for result in finished
+        if runners[result.contestant].alive
+        and (result.contestant == OURS or result.seconds <= CONTENDING * best)
+    ]
+    if len(contenders) < 2:
+        return
+    for _ in range(ROUNDS):
+        for result, runner, times in contenders:
+            with contextlib.suppress(Failed, Stopped):
+                times.append(runner.warm_seconds(result.tol, runner.call(result.tol)))
+    for result, _, times in contenders:
+        result.seconds = statistics.median(times or [result.seconds])
 
 
 def run_workload(workload: str, options: argparse.Namespace) -> list[Result]:
@@ -347,7 +377,7 @@ def run_workload(workload: str, options: argparse.Namespace) -> list[Result]:
     if options.forward_only or "gradient" not in TARGETS.get(workload, {}):
         return forward
     # Only a finished forward run vouches for a tolerance. QuTiP has no gradients.
-    runs: dict[str, Callable[[Result, float], None]] = {
+    runs: dict[str, Run] = {
         result.contestant: functools.partial(_run_gradient, tol=result.tol)
         for result in forward
         if result.tol and result.status == "finished" and not result.contestant.startswith("qutip")

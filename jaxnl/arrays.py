@@ -99,7 +99,7 @@ def cis(angle: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
     return jax.lax.complex(cos**2 - sin**2, 2 * cos * sin)
 
 
-cis.defjvps(lambda change, value, _: 1j * change * value)
+cis.defjvps(lambda change, value, _: change.astype(value.dtype) * (1j * value))
 
 
 def matmul(a: Any, b: Inexact[Array, "..."]) -> Inexact[Array, "..."]:

@@ -56,7 +56,7 @@ class Plan(eqx.Module):
         full_basis = (
             isinstance(self.calculus, Eigen)
             and self.modes == self.size
-            and not self.setting.fit.preconditioned
+            and not (self.setting.fit.preconditioned or self.setting.fit.sequential)
         )
         return full_basis or isinstance(self.calculus, Rational)
 

@@ -18,6 +18,7 @@ from oracle import Case, relative_error
 import jaxnl
 from jaxnl.operators import as_operator
 from jaxnl.resolvents import Resolvents, Workspace, factor_kind, new_token, sums, superlu
+from jaxnl.resolvents.banded import BandLU, BandOperator
 
 N = 70
 
@@ -60,6 +61,16 @@ def test_resolvent_sums_and_their_transposes(matrix, kind, monkeypatch):
     assert factor_kind(operator, mass) == kind
     np.testing.assert_allclose(forward, exact, atol=1e-12)
     assert np.sum(backward * x) == pytest.approx(np.sum(exact * y))
+
+
+def test_the_band_factorisation_is_a_lineax_solver():
+    bands = hermitian(N, 0)[:5] + np.eye(5)[2, :, None]
+    columns = np.arange(N) + np.arange(-2, 3)[:, None]
+    operator = BandOperator(tuple(jnp.asarray(bands * (columns >= 0) * (columns < N))))
+    solve = lambda b: lx.linear_solve(operator, b, BandLU()).value  # noqa: E731
+    b, inverse = jnp.asarray(hermitian(N, 1)[0]), np.linalg.inv(operator.as_matrix())
+    np.testing.assert_allclose(solve(b), inverse @ b, atol=1e-14)
+    np.testing.assert_allclose(jax.vjp(solve, b)[1](b)[0], b @ inverse, atol=1e-14)
 
 
 @pytest.mark.parametrize("calculus", [None, jaxnl.Rational(), jaxnl.EllipseContour()])

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import UP, X, Z, hermitian, mild, succeeded, well
+from cases import UP, X, Z, differences, hermitian, mild, succeeded, well
 from oracle import Case, relative_error
 
 import jaxnl
@@ -82,5 +82,8 @@ def test_problem_and_plan_pass_through_jit_under_strict_promotion():
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         solution = jax.jit(jaxnl.solve)(problem, plan)
         assert mild().error(solution) < 1e-8
+        slope = jax.jit(jax.grad(lambda t: solution.evaluate(t)[0].real))(1.1)
+    exact = differences(lambda t: mild().states(t)[0, 0].real, [1.1])
+    assert slope == pytest.approx(exact[0], abs=1e-6)
     with pytest.raises(Exception, match="outside"):
         jax.block_until_ready(jax.jit(lambda t: solution.evaluate(t))(jnp.array(2.1)))

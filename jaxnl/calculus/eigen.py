@@ -109,7 +109,7 @@ def _densify_if_small(term: Term) -> Term:
 
 
 def _product(operator: Operator, columns: Inexact[Array, "n modes"]) -> Inexact[Array, "n modes"]:
-    if isinstance(operator, Dense) or operator.entries() is not None:
+    if isinstance(operator, Dense) or operator.stored:
         return operator.apply(columns.T).T  # stays real if both are
     return operator.apply(columns.T + 0j).T
 

@@ -47,6 +47,11 @@ class Operator(eqx.Module):
         """The stored entries, or None for an operator known by its products."""
         return None
 
+    @property
+    def stored(self) -> bool:
+        """Whether it has `entries`."""
+        return self.entries() is not None
+
     def diagonal(self) -> Inexact[Array, "n"]:
         """The diagonal, or zeros if it is unknown."""
         if (entries := self.entries()) is None:

@@ -96,6 +96,10 @@ class KroneckerSum(Operator):
     def scaled(self, factor: Inexact[Array, ""]) -> Operator:
         return KroneckerSum(*(each.scaled(factor) for each in self.factors))
 
+    @property
+    def stored(self) -> bool:
+        return all(isinstance(each, Dense) or each.stored for each in self.factors)
+
     def entries(self) -> Entries | None:
         parts = [f.every_entry() if isinstance(f, Dense) else f.entries() for f in self.factors]
         spread = []
@@ -186,6 +190,10 @@ class Sum(Operator):
 
     def scaled(self, factor: Inexact[Array, ""]) -> Operator:
         return Sum(tuple(term.scaled(factor) for term in self.terms))
+
+    @property
+    def stored(self) -> bool:
+        return all(term.stored for term in self.terms)
 
     def entries(self) -> Entries | None:
         parts = [entries for term in self.terms if (entries := term.entries()) is not None]

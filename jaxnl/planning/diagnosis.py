@@ -13,7 +13,7 @@ from ..calculus import ContourFit
 from ..calculus.half_strip import HalfStrip
 from ..core import solve_sampled
 from ..plans import Plan
-from ..problem import Problem, breaks_of
+from ..problem import Problem
 from ..resolvents import Workspace, new_token
 from ..results import RESULTS
 from ..sampling import sample
@@ -112,10 +112,7 @@ def diagnosis(problem: Problem, plan: Plan | None) -> Diagnosis:
     zeros = find_zeros(weights, times, low, high)
     edges, degree = np.array([0, survey.duration]), SINGLE_PANEL_DEGREE
     if plan is not None:
-        edges, degree = (
-            np.asarray(plan.setting.grid.edges(problem.duration, breaks_of(problem))),
-            plan.degree,
-        )
+        edges, degree = np.asarray(plan.edges(problem)), plan.degree
     contour = _contour(plan, float(np.diff(edges).max()), strip, high, zeros)
     discrete = find_zeros(*interpolated(weights, times, edges, degree), low, high)
 

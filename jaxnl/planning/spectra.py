@@ -1,5 +1,6 @@
 """Operators on the host: where their spectra lie, and their lowest eigenvectors."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -57,6 +58,10 @@ def on_host(operator: Operator) -> Any:
         if any(isinstance(part, LinearOperator) for part in parts):
             parts = [aslinearoperator(part) for part in parts]
         return sum(parts[1:], parts[0])
+    if isinstance(operator, KroneckerSum) and operator.stored and n > EXACT:
+        # From the factors, since its own entries include the zeros of every dense one.
+        factors = [sp.csr_array(on_host(factor)) for factor in reversed(operator.factors)]
+        return sp.csr_array(functools.reduce(sp.kronsum, factors))
     if (entries := operator.entries()) is not None:
         values, *index = map(np.asarray, entries)
         matrix = sp.csr_array((values, tuple(index)), shape=(n, n))

@@ -30,7 +30,7 @@ def factor_kind(hamiltonian: Operator, mass: Operator | None) -> Kind:
         return "diagonal"
     if all(_reach(each) <= MAX_REACH for each in operators):
         return "banded"
-    if hamiltonian.size >= MIN_SPARSE and all(each.entries() is not None for each in operators):
+    if hamiltonian.size >= MIN_SPARSE and all(each.stored for each in operators):
         return "sparse"
     return "dense"
 

@@ -87,8 +87,8 @@ def sweep_nodes(
         residual = jnp.sqrt(row_sums((new[0] - old[0]) ** 2 + (new[1] - old[1]) ** 2).max())
         return (new, found, total), ERROR_PER_RESIDUAL * residual
 
-    zeros = (jnp.zeros((scheme.degree + 1, modes), real_dtype()),) * 2
-    start = (zeros, zeros, jnp.zeros(modes, known.dtype))
+    zeros = jnp.zeros((scheme.degree + 1, modes), real_dtype())
+    start = ((zeros, zeros), (zeros, zeros), jnp.zeros(modes, known.dtype))
     (_, found, total), report = fixed_point(sweep, start, peak(known), tol, max_steps)
     return known + jax.lax.complex(integral @ found[1], -(integral @ found[0])), total, report
 

@@ -37,7 +37,7 @@ class Shooting(Solver):
 
     restart: int | None = eqx.field(static=True, default=None)
     max_steps: int = eqx.field(static=True, default=1000)
-    # Set by the plan: the Runge–Kutta steps on each panel of a sketch, or 0 for no preconditioner.
+    # Set by the plan: the steps on each panel of a sketch, or 0 for no preconditioner.
     _sketch: int = eqx.field(static=True, default=0, repr=False, kw_only=True)
 
     def __check_init__(self):
@@ -191,7 +191,8 @@ class _Closure(LinearProblem):
             tol, steps = jnp.maximum(wanted / 2, SKETCH_TOLERANCE), SKETCH_STEPS
             rough = x.astype(jnp.complex64)
             found = gmres(lambda y, _: (y + loop(y), 0), rough, tol, steps, steps, verify=False)
-            return found[0].astype(x.dtype)
+            # Extreme units can overflow single precision, which should cost only speed.
+            return jnp.where(jnp.isfinite(norm(found[0])), found[0].astype(x.dtype), x)
 
         return invert
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import ratio, real_dtype
+from ..arrays import ratio
 from ..calculus import Panel, State
 from ..grid import interpolation
 from ..operators import MatrixFree
@@ -26,8 +26,7 @@ def sketched_loop(system: System, steps: int) -> Callable[[State], State]:
     """
     scheme, panels, exact = system.scheme, system.panels, system.reading
     points = (np.arange(steps)[:, None] + np.array([0, 0.5, 1])) / steps
-    matrix = interpolation(scheme.degree, points).astype(real_dtype())
-    samples = tuple(jnp.einsum("sql,pl...->psq...", matrix, x) for x in panels.samples)
+    matrix = interpolation(scheme.degree, points).astype(np.float32)
     lengths = panels.length / steps
 
     position = steps * ratio(exact.elapsed, panels.length[exact.panel])
@@ -39,7 +38,7 @@ def sketched_loop(system: System, steps: int) -> Callable[[State], State]:
     reading = Reading(index, jnp.stack([1 + 0 * s, *weights], -1), s * lengths[exact.panel])
 
     scheme, reading, alphas, lengths, samples = _in_single_precision(
-        (scheme, reading, system.condition.weights, lengths, samples)
+        (scheme, reading, system.condition.weights, lengths, panels.samples)
     )
 
     def cross_panel(carry: tuple[State, State], panel: tuple) -> tuple[Any, None]:
@@ -49,10 +48,10 @@ def sketched_loop(system: System, steps: int) -> Callable[[State], State]:
         unphases = list(map(scheme.reciprocal, phases))
 
         def step(carry: tuple[State, State], item: tuple) -> tuple[Any, None]:
-            (start, loop), (index, values) = carry, item
+            (start, loop), (index, rows) = carry, item
 
             def slope(node: int, state: State, own: float) -> State:
-                here: Any = tuple(x[node] for x in values)
+                here: Any = tuple(jnp.tensordot(rows[node], x, 1) for x in values)
                 point = Panel(length, index, here, None, phases[node], unphases[node])
                 return -1j * scheme.node_potential(point, state, own).astype(state.dtype)
 
@@ -63,7 +62,7 @@ def sketched_loop(system: System, steps: int) -> Callable[[State], State]:
             return (phases[2] * end, loop), None
 
         # The checkpoints keep a transpose from storing the factors of every step.
-        items = (number * steps + jnp.arange(steps), values)
+        items = (number * steps + jnp.arange(steps), matrix)
         return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), carry, items)  # pyright: ignore
 
     items = (jnp.arange(len(lengths)), lengths, samples)

@@ -1,0 +1,27 @@
+"""What a fair race rests on. Nothing here is timed."""
+
+import benchmark
+import numpy as np
+import pytest
+import workloads
+from oracle import relative_error
+
+import jaxnl
+
+
+@pytest.mark.parametrize("guess", [2, 6.5, 6.75, 13])
+def test_the_search_finds_the_loosest_tolerance_from_any_guess(guess):
+    assert benchmark.loosest(lambda digits: digits >= 6.6, guess, 0.25) == 6.75
+
+
+def test_a_contestant_that_is_never_accurate_fails():
+    with pytest.raises(benchmark.Failed):
+        benchmark.loosest(lambda digits: False, 7, 0.25)
+
+
+def test_jaxnl_and_the_reference_solve_the_same_workload(tmp_path):
+    workload = workloads.named("qutrits")
+    exact = workloads.reference(workload, tmp_path)
+    found = jaxnl.solve(workload.problem()).evaluate(workload.duration)
+    assert relative_error(found, exact) < 1e-8
+    assert np.array_equal(workloads.reference(workload, tmp_path), exact)
