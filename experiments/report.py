@@ -113,15 +113,16 @@ def _markdown(results: list[Result], machine: dict[str, str]) -> str:
         " lower bound from a call that was stopped. The first answer counts planning, compiling"
         " and one solve; memory is the peak up to then, above that of the imported libraries.",
     ]
+    summary = ["Workload", "Fastest peer", "Its time", OURS, "Ratio", "Target", "Verdict"]
+    summary += [f"First answer: peer, {OURS}", f"Memory: peer, {OURS}"]
+    lines += ["", *_table(summary, [_summary(r) for mode in TITLES for r in _races(results, mode)])]
     for mode, title in TITLES.items():
         if not (races := _races(results, mode)):
             continue
-        summary = ["Workload", "Fastest peer", "Its time", OURS, "Ratio", "Target", "Verdict"]
         error = "Error" if mode == "forward" else "Differs from the others by"
         detail = ["Workload", "Contestant", "tol", error, "Time", "Ratio", "First answer"]
-        lines += ["", f"## {title}", "", *_table(summary, [_summary(race) for race in races]), ""]
         rows = [_detail(result, _ours(race)) for race in races for result in race]
-        lines += _table([*detail, "Peak memory", "Note"], rows)
+        lines += ["", f"## {title}", "", *_table([*detail, "Peak memory", "Note"], rows)]
     lines += ["", "## Machine", "", *(f"- {key}: {value}" for key, value in machine.items())]
     return "\n".join(lines) + "\n"
 
@@ -139,7 +140,7 @@ def _summary(race: list[Result]) -> list[str]:
     peers = [result for result in race if result is not ours and result.seconds]
     peer = min(peers, key=lambda result: result.seconds or 0, default=None)
     return [
-        race[0].workload,
+        race[0].workload + ", gradient" * (race[0].mode == "gradient"),
         peer.contestant if peer else "–",
         _time(peer),
         _time(ours),
@@ -148,6 +149,8 @@ def _summary(race: list[Result]) -> list[str]:
         "**gradients disagree**"
         if any(r.disagrees for r in race)
         else _verdict(peer, ours, target),
+        ", ".join(_duration(each and each.first_answer) for each in (peer, ours)),
+        ", ".join(_megabytes(each and each.peak_bytes) for each in (peer, ours)),
     ]
 
 
@@ -173,7 +176,7 @@ def _detail(result: Result, ours: Result | None) -> list[str]:
         _time(result),
         "–" if result is ours else _ratio(result, ours),
         _duration(result.first_answer),
-        "–" if result.peak_bytes is None else f"{result.peak_bytes / 1e6:.0f} MB",
+        _megabytes(result.peak_bytes),
         " ".join(result.note.replace("|", "/").split()),
     ]
 
@@ -196,6 +199,10 @@ def _duration(seconds: float | None) -> str:
     if seconds is None:
         return "–"
     return f"{_rounded(seconds)} s" if seconds >= 1 else f"{_rounded(1e3 * seconds)} ms"
+
+
+def _megabytes(count: int | None) -> str:
+    return "–" if count is None else f"{count / 1e6:.0f} MB"
 
 
 def _rounded(number: float) -> str:
