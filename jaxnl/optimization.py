@@ -185,7 +185,7 @@ def _step(objective: _Objective, packed: PyTree, updates: PyTree) -> tuple[PyTre
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(updates)):
         return None
     for _ in range(MAX_HALVINGS):
-        new = optax.apply_updates(packed, updates)
+        new = jax.tree.map(lambda x, step: (x + step).astype(x.dtype), packed, updates)
         if np.isfinite((found := objective(new))[0]):
             return new, found
         updates = jax.tree.map(lambda leaf: leaf / 2, updates)

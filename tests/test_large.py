@@ -216,7 +216,7 @@ def test_sweeps_by_node_and_the_sketch_in_value_and_gradient(build):
 
     def loss(amplitude):
         solution = jaxnl.solve(build(amplitude)[1].problem(), plan, save_at=[0.43, 1.0])
-        return (solution.ys @ case.value).real.sum(), solution
+        return (solution.ys @ case.value.conj()).real.sum(), solution
 
     def exact(p):
         return build(p[0])[0].states([0.43, 1.0], 1e-12)
@@ -224,7 +224,7 @@ def test_sweeps_by_node_and_the_sketch_in_value_and_gradient(build):
     slope, solution = jax.jit(jax.grad(loss, has_aux=True))(0.6)
     assert relative_error(solution.ys, case.states([0.43, 1.0])) < solution.error < 1e-8
     assert solution.stats["iterations"] <= 5
-    wanted = differences(lambda p: (exact(p) @ case.value).real.sum(), [0.6])
+    wanted = differences(lambda p: (exact(p) @ case.value.conj()).real.sum(), [0.6])
     assert slope == pytest.approx(wanted[0], rel=1e-6)
 
 
