@@ -198,3 +198,21 @@ def test_gradient_memory_does_not_grow_with_the_iterations():
         return jax.jit(slope).lower(0.1).compile().memory_analysis().temp_size_in_bytes
 
     assert scratch(5000) == scratch(50)
+
+
+@pytest.mark.parametrize("saving", [False, True])
+def test_shooting_under_scan_and_vmap_to_second_order_in_reverse(saving):
+    plan, scales = jaxnl.plan(mild(2, 0.4).problem(), solver=jaxnl.Shooting()), np.array([0.5, 1.0])
+
+    def final(a):
+        return jaxnl.solve(mild(2, a).problem(), plan, save_at=[2.0] if saving else None).ys[-1, 0]
+
+    def loss(a):
+        return (
+            (jax.lax.map(final, a * scales) if saving else jax.vmap(final)(a * scales)).sum().real
+        )
+
+    line = [sum(mild(2, a * s).states([2.0])[0, 0].real for s in scales) for a in (0.29, 0.3, 0.31)]
+    slope, curvature = jax.jit(jax.value_and_grad(jax.grad(loss)))(0.3)
+    assert slope == pytest.approx((line[2] - line[0]) / 0.02, abs=1e-4)
+    assert curvature == pytest.approx(np.diff(line, 2)[0] / 1e-4, abs=1e-4)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from .. import progress
-from ..arrays import frozen, norm, peak, transposed
+from ..arrays import frozen, norm, own_settings, peak, transposed
 from ..assessment import assess
 from ..calculus import Nodal, Panel, State
 from ..system import Reading, System
@@ -54,11 +54,13 @@ class Shooting(Solver):
             )
             return states, report
 
+        closure = _Closure(system, self, show)
         if system.is_nonlocal:
             rhs = start
             if system.panels.source is not None:
                 rhs -= _march(system, jnp.zeros_like(start), forced, frugal=frugal, show=show).loop
-            start, outer = implicit_solve(_Closure(system, self, frugal, show), rhs)
+            start, outer = implicit_solve(closure, rhs)
+            start = _held(start)
 
         def final(problem: PanelProblem, start: State, misfit: Any) -> tuple[Nodal, Any]:
             states, report = forced(problem, start, None)
@@ -71,12 +73,47 @@ class Shooting(Solver):
         report = outer._replace(
             work=outer.work + local.work.sum(), diverged=outer.diverged | local.diverged.any()
         )
-        defect = norm(frozen(start + march.loop - request.value))
+        gap, saved = request.value - start - march.loop, march.saved
+        if system.is_nonlocal:
+            states, saved = _released((states, saved), gap, closure, request.save_at)
 
         def respond(at_condition: Any, at_panels: Any) -> tuple[Any, Any]:
             return _respond(frozen(system), self, len(start), at_condition, at_panels)
 
-        return Run(states, march.saved, assessment, defect, report, respond)
+        return Run(states, saved, assessment, norm(frozen(gap)), report, respond)
+
+
+# ψ(0) and the last march would each need a linearised march of their own. This pair of identities
+# makes one serve both: it runs from a fixed ψ(0), and the change that closes its gap is added after.
+@jax.custom_jvp
+def _held(start: State) -> State:
+    return start
+
+
+_held.defjvp(lambda primals, _: (primals[0], jnp.zeros_like(primals[0])))
+
+
+@eqx.filter_custom_jvp
+def _released(outputs: tuple, gap: State, closure: "_Closure", save_at: Reading | None) -> tuple:
+    return outputs
+
+
+@_released.def_jvp
+@own_settings
+def _released_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    (outputs, _, closure, save_at), (changes, gap, *_) = primals, tangents
+    if gap is None:
+        return outputs, changes
+
+    def step(problem: PanelProblem, start: State, _: Any) -> tuple[Nodal, Nodal | None]:
+        states = _linear(problem, start, None)[0]
+        return states, None if outputs[0] is None else states
+
+    moved = _march(closure.system, linear_solve(closure, gap), step, None, save_at, frugal=True)
+    return outputs, tuple(
+        extra if change is None else change + extra
+        for change, extra in zip(changes, (moved.kept, moved.saved), strict=True)
+    )
 
 
 class _March(NamedTuple):
@@ -157,14 +194,13 @@ class _Closure(LinearProblem):
 
     system: System
     solver: Shooting
-    frugal: bool = eqx.field(static=True)
     show: bool = eqx.field(static=True)
 
     def strictness(self) -> tuple[Any, bool]:
         return self.system.tolerances.accepted, self.system.throw
 
     def coupling(self, x: State) -> State:
-        return _march(self.system, x, _linear, frugal=self.frugal).loop
+        return _march(self.system, x, _linear, frugal=True).loop
 
     def _relaxed(self, residual: Any) -> System:
         """Late Krylov vectors have small weights in the answer, so their marches may be rough."""
@@ -227,6 +263,6 @@ def _respond(
     start, converged = at_condition * first, True
     if system.is_nonlocal:
         rhs = start - _march(system, jnp.zeros_like(start), kicked, amplitudes).loop
-        start, report = _Closure(system, solver, False, False).solve(rhs)
+        start, report = _Closure(system, solver, False).solve(rhs)
         converged = report.error <= 10 * outer
     return _march(system, start, kicked, amplitudes).kept.max(), converged
