@@ -84,7 +84,7 @@ class Shooting(Solver):
 
 
 # ψ(0) and the last march would each need a linearised march of their own. This pair of identities
-# makes one serve both: it runs from a fixed ψ(0), and the change that closes its gap is added after.
+# makes one serve both: it runs from a fixed ψ(0), and what closes its gap is added afterwards.
 @jax.custom_jvp
 def _held(start: State) -> State:
     return start
