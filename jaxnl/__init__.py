@@ -1,18 +1,14 @@
 """A differentiable solver for the driven Schrödinger equation with a condition nonlocal in time."""
 
 from . import plot, pulses
+from .analysis import diagnose, expectation, gate_fidelity, state_fidelity
 from .calculus import Eigen, EllipseContour, HalfStripContour, Polynomial, Rational
-from .fitting import fit
-from .observables import expectation, gate_fidelity, state_fidelity
+from .drivers import fit, optimize
 from .operators import Fourier, KroneckerSum, kinetic_finite_difference, kinetic_fourier
-from .optimization import optimize
-from .planning import diagnose, plan
-from .plans import Plan
+from .pipeline import Plan, Solution, plan, solve
 from .problem import Condition, Drive, Problem
-from .results import RESULTS, SolveError
-from .solution import Solution
-from .solve import solve
 from .solvers import GMRES, Direct, FixedPoint, Shooting
+from .support.results import RESULTS, SolveError
 
 __all__ = [
     "GMRES",

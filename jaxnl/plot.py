@@ -5,12 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .optimization import Optimization
-from .planning import diagnose
-from .plans import Plan
+from .analysis import diagnose
+from .drivers import Optimization
+from .pipeline import Plan, Solution
 from .problem import Problem
 from .pulses import Pulse
-from .solution import Solution
 
 __all__ = ["history", "pulse", "solution", "spectrum"]
 
@@ -31,13 +30,8 @@ def solution(solution: Solution, x: Any = None, *, ax: Any = None) -> Any:
     """|ψ|² over time: a line for each of a few components, or an image over the positions `x`."""
     if solution.error.ndim:
         raise ValueError("Plot one solution of a batch: `jax.tree.map(lambda x: x[0], solution)`.")
-    ax, ts = _axes(ax), np.asarray(solution.ts)
-    try:
-        ts = np.linspace(0, ts[-1], 600)
-        states = solution.evaluate(ts)
-    except ValueError:  # only the states at `save_at` were kept
-        order = np.argsort(solution.ts)
-        ts, states = np.asarray(solution.ts)[order], solution.ys[order]
+    ax, ts = _axes(ax), np.linspace(0, np.max(solution.ts), 600)
+    states = solution.evaluate(ts)
     density = abs(np.asarray(states)) ** 2
     n = density.shape[1]
     if x is None and n <= MAX_LINES:

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .arrays import as_inexact, epsilon, is_traced, real_dtype
+from .support.arrays import as_inexact, epsilon, is_traced, real_dtype
 
 __all__ = ["BSpline", "FourierSeries", "Interpolated", "PiecewiseConstant", "Pulse"]
 

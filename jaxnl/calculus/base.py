@@ -3,206 +3,241 @@
 On a panel of length τ, with s in [0, 1], the state is ψ(s) = exp(−i·rates·τ·s) φ(s) in the scheme's
 basis. The values of φ at the nodes solve
 
-    M φ = M free(u) + forced(potential(φ) + forcing),
+    φ = free(u) + forced(potential(φ) + forcing),
 
-where u is the state at the panel's start. M is the identity unless a scheme overrides `weigh`.
+where u is the state at the panel's start. Nothing here is differentiated.
 """
 
 import abc
-from dataclasses import replace
-from typing import Any, ClassVar
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Inexact, Int
+from jaxtyping import Array, Complex, Float, Inexact
 
-from ..arrays import cis, complex_dtype, computed_once, frozen, matmul, real_dtype
-from ..grid import Grid, collocation
-from ..operators import Basis, Operator
-from ..problem import Condition
+from ..collocation import Panel, collocation
+from ..operators import POINT, Basis, Box
+from ..problem import Equation
 from ..resolvents import Workspace
-from ..sampling import Sampled
+from ..support.arrays import (
+    across_nodes,
+    cis,
+    complex_dtype,
+    computed_once,
+    is_double,
+    peak,
+    real_dtype,
+)
+from ..support.loops import Report, fixed_point
+from .survey import Survey
 
-State = Complex[Array, "modes"]
-Nodal = Complex[Array, "nodes modes"]
+State = Complex[Array, "columns modes"]
+Nodal = Complex[Array, "nodes columns modes"]
+
+MAX_SWEEPS = 80
+# Up to this many, the plain exponential is fast enough, and quicker to compile.
+FEW_RATES = 16
 
 
-class Panel(eqx.Module):
-    """What differs from one panel to the next."""
+class Loaded(eqx.Module):
+    """A panel with what its sweeps share: the frame's phases, and any factors."""
 
     length: Float[Array, ""]
-    group: Int[Array, ""]
     samples: tuple[Inexact[Array, "nodes ..."], ...]
-    source: Inexact[Array, "nodes n"] | None
-    # Filled in by `Scheme.load`, with a row for each node: the frame's phases, their reciprocals,
-    # and a diagonal preconditioner if there is one.
-    phases: Any = None
-    unphases: Any = None
-    inverses: Any = None
-
-
-class Term(eqx.Module):
-    """Signal number `signal` times `operator`. Either may be absent."""
-
-    operator: Operator | None
-    signal: int | None = eqx.field(static=True, default=None)
-
-    def apply(self, panel: Panel, x: Nodal) -> Nodal:
-        y = x if self.operator is None else self.operator.apply(x)
-        if self.signal is None:
-            return y
-        samples = panel.samples[self.signal]
-        if samples.ndim == 3:
-            return jnp.einsum("lab,lb->la", samples, y)
-        return samples.reshape(len(samples), -1) * y
-
-
-def terms_of(sampled: Sampled) -> tuple[Term, ...]:
-    return tuple(Term(operator, index) for index, operator in enumerate(sampled.operators))
-
-
-def apply_terms(terms: tuple[Term, ...], panel: Panel, x: Nodal) -> Nodal:
-    parts = [term.apply(panel, x) for term in terms]
-    return sum(parts[1:], parts[0]) if parts else 0 * x
+    phases: Complex[Array, "nodes 1 #modes"]
+    unphases: Complex[Array, "nodes 1 #modes"]
+    factors: Any = None
 
 
 class Scheme(eqx.Module):
-    """A calculus set up for a problem. Derivatives pass through `generator`, `forcing`, `enter`."""
+    """A calculus, set up for one equation."""
 
     basis: Basis
     rates: Inexact[Array, "#modes"]
     shift: Float[Array, ""]  # the part of `rates` that is taken out of the potential
-    gain: Float[Array, ""]  # about ‖M⁻¹‖: how strongly a source moves the state
     degree: int = eqx.field(static=True)
 
     # Whether each mode turns at its own rate, so that an unresolved one aliases.
     rotating: ClassVar[bool] = False
 
     @property
-    def distortion(self) -> Any:
-        """How much larger a relative error can be in the user's coordinates than in these."""
-        return 1.0
+    def implicit(self) -> bool:
+        return False
 
     @property
-    def band(self) -> Any:
-        """The frequencies that a derivative with respect to H needs the panels to resolve."""
-        return jnp.zeros_like(self.shift)
+    def solves(self) -> int:
+        """The resolvent solves in a sweep."""
+        return 0
 
-    def guarded(self, factor: Float[Array, ""]) -> "Scheme":
-        """With the derivative that needs the `band` multiplied by `factor`."""
+    def on(self, lengths: Float[Array, "panels"]) -> Self:
+        """Ready for panels of these lengths."""
         return self
 
-    @property
-    def sequential(self) -> bool:
-        """Whether a panel is solved node by node, with `node_potential`."""
-        return False
-
-    @property
-    def implicit(self) -> bool:
-        """Whether `node_potential` takes a `weight` other than zero."""
-        return False
-
-    @property
-    def solves(self) -> tuple[int, int]:
-        """The resolvent solves in one local iteration, and in one `free`."""
-        return 0, 0
-
-    def turn(self, elapsed: Float[Array, "*batch"]) -> Complex[Array, "*batch #modes"]:
-        return turn(self.rates, elapsed)
-
-    def load(self, panel: Panel) -> Panel:
-        nodes = collocation(self.degree).nodes.astype(real_dtype())
-        phases = self.turn(frozen(panel.length) * nodes)
-        return replace(panel, phases=phases, unphases=self.reciprocal(phases))
+    def turn(self, elapsed: Float[Array, "*batch"]) -> Complex[Array, "*batch 1 #modes"]:
+        elapsed = elapsed[..., None, None]
+        if self.rates.size <= FEW_RATES:
+            return jnp.exp(-1j * elapsed * self.rates)
+        phases = cis(-elapsed * self.rates.real)
+        if jnp.iscomplexobj(self.rates):
+            phases *= jnp.exp(elapsed * self.rates.imag)
+        return computed_once(phases)
 
     def reciprocal(self, phases: Complex[Array, "*any"]) -> Complex[Array, "*any"]:
         return 1 / phases if jnp.iscomplexobj(self.rates) else phases.conj()
 
-    def leave(self, panel: Any, states: Nodal) -> State:
-        """The state with which the next panel starts."""
-        return panel.phases[-1] * states[-1]
+    def load(self, panel: Panel) -> Loaded:
+        phases = self.turn(panel.length * collocation(self.degree).nodes.astype(real_dtype()))
+        return Loaded(panel.length, panel.samples, phases, self.reciprocal(phases))
 
-    def enter(self, value: Complex[Array, "n"]) -> tuple[State, Any]:
-        """A state in the scheme's basis, and the norm of what that drops."""
-        return self.basis.analyse(value), 0.0
+    def distortion(self) -> Any:
+        """How much larger a mass can make a relative error in the user's coordinates."""
+        return 1.0
 
-    def forcing(self, panel: Any) -> Nodal | None:
-        return None if panel.source is None else panel.length * panel.unphases * panel.source
+    def project(self, force: Complex[Array, "*batch n"]) -> Complex[Array, "*batch modes"]:
+        """A forcing, from the user's coordinates."""
+        return self.basis.analyse(force)
 
-    def free(self, panel: Panel, start: State) -> Nodal:
+    def free(self, panel: Loaded, start: State) -> Nodal:
         """The evolution under H alone."""
-        return jnp.broadcast_to(start, (self.degree + 1, len(start)))
+        return jnp.broadcast_to(start, (self.degree + 1, *start.shape))
 
-    def forced(self, panel: Panel, forcing: Nodal) -> Nodal:
+    def forced(self, panel: Loaded, forcing: Nodal) -> Nodal:
         """The Duhamel integral, from the panel's start to each node, of an interpolated forcing."""
-        return -1j * matmul(collocation(self.degree).integral.astype(real_dtype()), forcing)
+        return -1j * across_nodes(collocation(self.degree).integral, forcing)
 
     @abc.abstractmethod
-    def potential(self, panel: Panel, states: Nodal) -> Nodal:
+    def potential(self, panel: Loaded, states: Nodal) -> Nodal:
         """τ times the part of H + v that `free` and `forced` leave to the iteration."""
 
-    def node_potential(self, node: Panel, state: State, weight: Any) -> State:
-        """At a single node, the F that solves F = potential(state − i·weight·F)."""
-        samples, *phases = jax.tree.map(
-            lambda x: x[None], (node.samples, node.phases, node.unphases)
-        )
-        row = Panel(node.length, node.group, samples, None, *phases)
-        return self.potential(row, state[None])[0]
+    def at_node(self, node: Loaded, state: State, weight: Any) -> State:
+        """At one node, the F that solves F = potential(state − i·weight·F). Only a scheme that is
+        `implicit` takes a weight other than zero."""
+        rows = jax.tree.map(lambda x: x[None], (node.samples, node.phases, node.unphases))
+        return self.potential(Loaded(node.length, *rows), state[None])[0]
 
-    def potential_matrix(self, panel: Panel, modes: int) -> Complex[Array, "nodes modes modes"]:
+    def potential_matrix(self, panel: Loaded, modes: int) -> Complex[Array, "nodes modes modes"]:
         """Row j at each node is the `potential` of basis state j."""
         identity = jnp.eye(modes, dtype=complex_dtype())
-        rows = jnp.broadcast_to(identity, (self.degree + 1, modes, modes))
-        return jax.vmap(lambda states: self.potential(panel, states), 1, 1)(rows)
+        return self.potential(panel, jnp.broadcast_to(identity, (self.degree + 1, modes, modes)))
 
-    @abc.abstractmethod
-    def generator(self, panel: Panel, states: Nodal) -> Nodal:
-        """τ(H + v)φ − iMφ', give or take terms with no derivative. Its change acts as a forcing."""
+    def correction(self, panel: Loaded, gap: Nodal, forced: Nodal) -> Nodal:
+        """One sweep's change, from free(u) − φ and the Duhamel integral."""
+        return gap + forced
 
-    def weigh(self, states: Nodal) -> Nodal:
-        return states
+    def solve(
+        self, panel: Loaded, start: State, forcing: Nodal | None, tol: Any
+    ) -> tuple[Nodal, Report]:
+        free = self.free(panel, start)
 
-    def precondition(self, panel: Panel, residual: Nodal) -> Nodal:
-        return residual
+        def sweep(states: Nodal) -> tuple[Nodal, Any]:
+            total = self.potential(panel, states)
+            forced = self.forced(panel, total if forcing is None else total + forcing)
+            change = self.correction(panel, free - states, forced)
+            return states + change, peak(change)
 
-    def invert_condition(self, condition: Condition, defect: State) -> State:
+        return fixed_point(sweep, free, peak(start), tol, MAX_SWEEPS)
+
+    def inverse_condition(self, weights: Array, times: Array) -> Callable[[State], State]:
         """B⁻¹ = 1 / b(H), where b(z) = 1 + Σ α_k exp(−i t_k z)."""
-        return defect / (1 + condition.weights @ self.turn(condition.times))
+        values = 1 + jnp.tensordot(weights, self.turn(times), 1)
+        return lambda defect: defect / values
 
-    @abc.abstractmethod
-    def strengths(self, panel: Panel, states: Nodal) -> list[Float[Array, ""]]:
-        """For each signal, how strongly a unit error in it forces these states."""
+    def dropped(
+        self, panel: Loaded, start: State, states: Nodal, force: Callable[[], Nodal]
+    ) -> Nodal | None:
+        """The error from what the contour or basis leaves out. `force()` is τ((H + v)ψ + f)."""
+        return None
 
-    def dropped(self, panel: Panel, start: State, states: Nodal) -> Any:
-        """The error on this panel from what the contour or basis leaves out."""
-        return 0.0
-
-    def rounding(self, panel: Panel, start: State) -> Any:
+    def rounding(self, start: State) -> State:
         """The rate, in units of the rounding error, at which the phase of `start` is lost."""
         return self.rates * start
 
 
-def turn(
-    rates: Inexact[Array, "#modes"], elapsed: Float[Array, "*batch"]
-) -> Complex[Array, "*batch #modes"]:
-    phases = cis(-elapsed[..., None] * rates.real)
-    if jnp.iscomplexobj(rates):
-        phases *= jnp.exp(elapsed[..., None] * rates.imag)
-    return computed_once(phases)
+class Pace(NamedTuple):
+    """How long a panel a calculus can take."""
+
+    shift: Any  # the energy that is taken out of what is iterated on
+    frequency: Any  # of the solution in the scheme's frame: a low guess, which refinement raises
+    limit: Any  # the largest τ‖iterated + v − shift‖ for which the sweeps converge well
+    iterated: Box = POINT  # the part of H that they treat as potential
+    least: Any = 0.0  # panels for each unit of time, at any accuracy
+    decay: Any = 0.0  # a rate of decay that needs short panels only after each anchor
+    evenness: float = 1.0  # how many times more panels it is worth to have them equal
 
 
-class Setting(eqx.Module):
-    """What a plan fixes for its calculus. The type of `fit` is the calculus's own."""
+def plain_limit(degree: int) -> float:
+    """A plain iteration first grows by the exponential of this, and loses as many digits."""
+    return min(0.4 * degree, 6.0 if is_double() else 2.5)
 
-    grid: Grid
-    shift: Float[Array, ""]
-    workspace: Workspace
-    fit: Any
+
+def plain_sweeps(turned: float, error: float) -> int:
+    """The error after k sweeps is about θᵏ/k!."""
+    logarithms = (k * math.log(0.7 * turned + 1e-300) - math.lgamma(k + 1) for k in range(1, 80))
+    return 1 + sum(each > math.log(error) for each in logarithms)
+
+
+class Cost(NamedTuple):
+    product: float  # seconds for each unknown in a sweep
+    setup: float = 0.0  # seconds for each solve
+    bytes: float = 0.0
 
 
 class Calculus(eqx.Module):
-    """How functions of H are applied."""
+    """How functions of H are applied. A subclass says where it applies and what it costs."""
+
+    # Whether no mode is ever dropped.
+    complete: ClassVar[bool] = True
+    # Whether `free` and `forced` make an iteration on all panels at once.
+    sweeps_whole: ClassVar[bool] = True
+    # Whether only a march gains from how it solves a panel.
+    marches_only: ClassVar[bool] = False
+    # Whether it solves resolvents. Then it is shared among devices, and leaves stiff modes be.
+    factorises: ClassVar[bool] = False
+    # Whether shorter panels make it drop less.
+    windowed: ClassVar[bool] = False
+    takes_mass: ClassVar[bool] = False
+
+    def public(self) -> "Calculus":
+        """As the user would write it."""
+        return self
+
+    def fitted(self, equation: Equation, survey: Survey, tol: float, value: Any) -> Self | None:
+        """Specialised to this problem, or None if it does not apply. Traced values are presumed."""
+        return self
+
+    def enlarged(self, equation: Equation, survey: Survey) -> Self | None:
+        """A version that drops less, if there is one."""
+        return None
+
+    def adjoint(self) -> Self:
+        """For the transposed equation."""
+        return self
+
+    def modes(self, equation: Equation) -> int:
+        return equation.size
+
+    def contour(self, survey: Survey, length: float) -> Any:
+        """Points along it, for panels of this length, if there is one."""
+        return None
+
+    def degrees(self) -> tuple[int, int]:
+        """The usual degree, and the highest."""
+        return 24 if is_double() else 12, 256
+
+    def sweeps(self, degree: int, turned: float, error: float) -> float:
+        """About how many bring a panel to this error, if τ‖potential‖ is `turned`."""
+        return plain_sweeps(turned, error)
 
     @abc.abstractmethod
-    def prepare(self, sampled: Sampled, setting: Setting) -> Scheme: ...
+    def pace(self, equation: Equation, survey: Survey, degree: int) -> Pace: ...
+
+    @abc.abstractmethod
+    def cost(self, equation: Equation, survey: Survey, degree: int) -> Cost: ...
+
+    @abc.abstractmethod
+    def prepare(
+        self, equation: Equation, survey: Survey, degree: int, workspace: Workspace
+    ) -> Scheme: ...

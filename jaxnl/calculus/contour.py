@@ -3,61 +3,54 @@
 Contours are drawn in the plane of ζ = (z − shift)·τ, for a panel of length τ.
 """
 
-from typing import Any
+import abc
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 from numpy.polynomial import chebyshev, legendre
 
-from ..arrays import complex_dtype, peak
-from ..grid import collocation, interpolation
-from ..problem import Condition
-from ..resolvents import Resolvents
-from ..sampling import Sampled
-from .base import Calculus, Nodal, Panel, Scheme, Setting, State, apply_terms
-from .polynomial import PlainScheme, group_lengths, plain_fields
+from ..collocation import collocation, interpolation
+from ..operators import Box
+from ..problem import Equation, apply_terms
+from ..resolvents import Factors, Resolvents, Workspace
+from ..support.arrays import complex_dtype, is_double, namespace, real_dtype
+from .base import Cost, Loaded, Nodal, Pace, Scheme, State
+from .factorised import Factorised, FactorisedScheme
+from .polynomial import plain_fields, plain_frame
+from .survey import Survey
+
+# On the flat ellipse for B⁻¹. That only preconditions, so three digits will do.
+INVERSE_NODES = 512
 
 
-class Quadrature(eqx.Module):
+class Quadrature(NamedTuple):
     """g(A) ≈ Σ weight·g(z)·R(z) over the nodes z, where R is the corrected resolvent
 
     (z − A)⁻¹ − Σ_{r=1..order} (A − pole)^(r−1) / (z − pole)^r.
     """
 
-    nodes: Complex[Array, "shifts"]
-    weights: Complex[Array, "shifts"]
-    pole: Complex[Array, ""]
-    order: int = eqx.field(static=True)
+    nodes: Any
+    weights: Any
+    pole: complex = 0
+    order: int = 0
 
-    def __init__(self, nodes: Any, weights: Any, pole: complex = 0, order: int = 0):
-        arrays: Any = (np.asarray(x, complex_dtype()) for x in (nodes, weights, pole))
-        self.nodes, self.weights, self.pole = arrays
-        self.order = order
-
-    def symbol(self, values: np.ndarray, at: np.ndarray) -> np.ndarray:
-        """What the rule gives for the number `at` in place of A, where g has these `values`."""
-        nodes, pole = np.asarray(self.nodes)[:, None], np.asarray(self.pole)
-        kernel = ((at - pole) / (nodes - pole)) ** self.order / (nodes - at)
-        return (np.asarray(self.weights) * values) @ kernel
+    def symbol(self, values: Any, at: Any) -> Any:
+        """What the rule gives for the numbers `at` in place of A, where g has these `values`."""
+        nodes = self.nodes[:, None]
+        kernel = ((at - self.pole) / (nodes - self.pole)) ** self.order if self.order else 1
+        return (self.weights * values) @ (kernel / (nodes - at))
 
 
-class ContourFit(eqx.Module):
-    """A quadrature, with the weighted integrands that a panel needs."""
-
-    rule: Quadrature
-    free: Complex[Array, "shifts nodes 1"]
-    forced: Complex[Array, "shifts nodes nodes"]
-    # For B⁻¹, if that needs a contour of its own. It is drawn for the longest panels.
-    inverse: Quadrature | None
-
-    def __init__(self, rule: Quadrature, degree: int, inverse: Quadrature | None = None):
-        shifts, weights = np.asarray(rule.nodes, complex), np.asarray(rule.weights)[:, None, None]
-        free = np.exp(-1j * np.outer(shifts, collocation(degree).nodes))[..., None]
-        tables: Any = (weights * x for x in (free, duhamel_table(shifts, degree)))
-        self.free, self.forced = (table.astype(complex_dtype()) for table in tables)
-        self.rule, self.inverse = rule, inverse
+def ellipse(centre: Any, width: Any, height: Any, nodes: int) -> Quadrature:
+    angles = 2 * np.pi * (np.arange(nodes) + 0.5) / nodes
+    points = centre + width * np.cos(angles) + 1j * height * np.sin(angles)
+    return Quadrature(points, (height * np.cos(angles) + 1j * width * np.sin(angles)) / nodes)
 
 
 def duhamel_table(shifts: np.ndarray, degree: int) -> np.ndarray:
@@ -85,77 +78,153 @@ def duhamel_table(shifts: np.ndarray, degree: int) -> np.ndarray:
     return table
 
 
-class Contour(Calculus):
-    def prepare(self, sampled: Sampled, setting: Setting) -> Scheme:
-        fit: ContourFit = setting.fit
-        lengths = group_lengths(sampled, setting)
+class Contour(Factorised):
+    complete: ClassVar[bool] = False
+    windowed: ClassVar[bool] = True
+    # In units of 1/τ: how far from the shift an energy may be, along and across the real line.
+    window: ClassVar[complex]
 
-        def resolvents(rule: Quadrature, lengths: Array, vectors: int) -> Resolvents:
-            a = rule.nodes + setting.shift * lengths[:, None]
-            b = jnp.broadcast_to(-lengths[:, None], a.shape).astype(a.dtype)
-            return Resolvents(sampled.hamiltonian, None, a, b, setting.workspace, vectors)
+    @abc.abstractmethod
+    def quadrature(self) -> Quadrature: ...
 
+    def contour(self, survey: Survey, length: float) -> Any:
+        rule = self.quadrature()
+        shift = _centred(plain_frame(survey)[0], survey.spectrum, self.window.real / length)
+        points = np.asarray(shift + rule.nodes / length)
+        return points if rule.order else np.append(points, points[0])
+
+    def degrees(self) -> tuple[int, int]:
+        return 20 if is_double() else 12, 256
+
+    def pace(self, equation: Equation, survey: Survey, degree: int) -> Pace:
+        pace, xp = super().pace(equation, survey, degree), namespace(survey)
+        reach = xp.minimum(survey.spectrum.radius(pace.shift), 2 * pace.frequency)
+        least = xp.maximum(reach / self.window.real, survey.spectrum.height / self.window.imag)
+        return pace._replace(least=least)
+
+    def cost(self, equation: Equation, survey: Survey, degree: int) -> Cost:
+        shifts = len(self.quadrature().nodes)
+        return self.cost_of(equation, shifts, shifts)
+
+    def prepare(
+        self, equation: Equation, survey: Survey, degree: int, workspace: Workspace
+    ) -> Scheme:
+        rule = self.quadrature()
+        free = np.exp(-1j * np.outer(rule.nodes, collocation(degree).nodes))[..., None]
+        tables = [
+            rule.weights[:, None, None] * x for x in (free, duhamel_table(rule.nodes, degree))
+        ]
+        nodes, *tables = (jnp.asarray(x, complex_dtype()) for x in (rule.nodes, *tables))
         return ContourScheme(
-            **plain_fields(sampled, setting),
-            fit=fit,
-            lengths=lengths,
-            resolvents=resolvents(fit.rule, lengths, setting.grid.degree + 1),
-            for_inverse=fit.inverse and resolvents(fit.inverse, lengths[:1], 1),
+            **plain_fields(equation, survey, degree),
+            resolvents=Resolvents(
+                equation.hamiltonian, None, workspace, self.linear_solver, len(nodes), degree + 1
+            ),
+            nodes=nodes,
+            tables=tuple(tables),
+            spectrum=survey.spectrum,
+            pole=complex(rule.pole),
+            order=rule.order,
+            window=self.window.real,
         )
 
 
-class ContourScheme(PlainScheme):
-    fit: ContourFit
-    lengths: Float[Array, "groups"]
-    resolvents: Resolvents
-    for_inverse: Resolvents | None
+def _centred(shift: Any, spectrum: Box, reach: Any) -> Any:
+    """No part of a window of this `reach` need lie below the spectrum."""
+    return jnp.maximum(shift, jnp.minimum(spectrum.low + 0.75 * reach, spectrum.centre.real))
+
+
+class ContourScheme(FactorisedScheme):
+    nodes: Complex[Array, "shifts"]
+    # The weighted integrands of `free` and of `forced`.
+    tables: tuple[Complex[Array, "shifts nodes _"], ...]
+    spectrum: Box
+    pole: complex = eqx.field(static=True)
+    order: int = eqx.field(static=True)
+    window: float = eqx.field(static=True)
 
     @property
-    def solves(self) -> tuple[int, int]:
-        return len(self.fit.free) * (self.degree + 1), len(self.fit.free)
+    def solves(self) -> int:
+        return len(self.nodes) * (self.degree + 1)
 
-    def _integrate(
-        self, resolvents: Resolvents, rule: Quadrature, group: Any, table: Array, x: Array
-    ) -> Array:
+    def on(self, lengths: Float[Array, "panels"]) -> Self:
+        shift = _centred(self.shift, self.spectrum, self.window / lengths.max())
+        return FactorisedScheme.on(replace(self, shift=shift, rates=shift[None]), lengths)
+
+    def pencils(self, length: Any, nodes: Any = None) -> tuple[Array, Array]:
+        a = (self.nodes if nodes is None else nodes) + self.shift * length
+        return a, jnp.full_like(a, -length)
+
+    def _shifted(self, states: Nodal) -> Nodal:
+        return self.equation.hamiltonian.apply(states) - self.shift * states
+
+    def _integrate(self, panel: Loaded, table: Array, x: Nodal) -> Nodal:
         """The paper's Algorithm 1, for a matrix-valued integrand."""
+        length, factors = panel.factors
         # Solve on the side of the table that has fewer vectors.
         tables = (table, None) if len(x) < table.shape[1] else (None, table)
-        total = resolvents.sum(group, *tables, x)
-        if not rule.order:
+        total = self.resolvents.sum(factors, *tables, x)
+        if not self.order:
             return total
-        powers = (rule.nodes - rule.pole) ** -jnp.arange(rule.order, 0, -1)[:, None]
-        correction, *lower = jnp.tensordot(powers, table, 1) @ x
+        powers = (self.nodes - self.pole) ** -jnp.arange(self.order, 0, -1)[:, None]
+        correction, *lower = jnp.tensordot(jnp.tensordot(powers, table, 1), x, 1)
         for part in lower:
-            shifted = self.lengths[group] * self.shifted(correction)
-            correction = part + shifted - rule.pole * correction
+            correction = part + length * self._shifted(correction) - self.pole * correction
         return total - correction
 
-    def free(self, panel: Panel, start: State) -> Nodal:
-        fit = self.fit
-        return self._integrate(self.resolvents, fit.rule, panel.group, fit.free, start[None])
+    def free(self, panel: Loaded, start: State) -> Nodal:
+        return self._integrate(panel, self.tables[0], start[None])
 
-    def forced(self, panel: Panel, forcing: Nodal) -> Nodal:
-        fit = self.fit
-        return self._integrate(self.resolvents, fit.rule, panel.group, fit.forced, forcing)
+    def forced(self, panel: Loaded, forcing: Nodal) -> Nodal:
+        return self._integrate(panel, self.tables[1], forcing)
 
-    def potential(self, panel: Panel, states: Nodal) -> Nodal:
-        excess = panel.length - self.lengths[panel.group]
-        return panel.length * apply_terms(self.terms, panel, states) + excess * self.shifted(states)
+    def potential(self, panel: Loaded, states: Nodal) -> Nodal:
+        excess = panel.length - panel.factors[0]
+        driven = apply_terms(self.equation.terms, panel.samples, states)
+        return panel.length * driven + excess * self._shifted(states)
 
-    def invert_condition(self, condition: Condition, defect: State) -> State:
-        if not len(condition.weights):
-            return defect
-        rule = self.fit.inverse or self.fit.rule
-        energies = self.shift + rule.nodes / self.lengths[0]
-        loop = condition.weights @ jnp.exp(-1j * condition.times[:, None] * energies)
-        # Integrating 1/b − 1 leaves B⁻¹ the identity, not zero, outside the contour.
-        table = (-rule.weights * loop / (1 + loop))[:, None, None]
-        resolvents = self.for_inverse or self.resolvents
-        return defect + self._integrate(resolvents, rule, 0, table, defect[None])[0]
+    def inverse_condition(self, weights: Array, times: Array) -> Callable[[State], State]:
+        def integrand(zeta: Array) -> Array:
+            """1/b − 1, which leaves B⁻¹ the identity, and not zero, outside the contour."""
+            loop = weights @ jnp.exp(-1j * times[:, None] * (self.shift + zeta / self.longest))
+            return -loop / (1 + loop)
 
-    def dropped(self, panel: Any, start: State, states: Nodal) -> Any:
+        rule = self._separating(integrand)
+        shared: Any = self.resolvents
+        resolvents = Resolvents(
+            shared.hamiltonian, None, shared.workspace, shared.chosen, INVERSE_NODES, 1
+        )
+        factors: Factors = resolvents.factorise(*self.pencils(self.longest, rule.nodes))
+        table = (rule.weights * integrand(rule.nodes))[:, None, None]
+        return lambda defect: defect + resolvents.sum(factors, None, table, defect[None])[0]
+
+    def _separating(self, integrand: Callable[[Array], Array]) -> Quadrature:
+        """The best of some flat ellipses, which must pass between the spectrum and the zeros of b."""
+        box = Box(self.spectrum.centre - self.shift, self.spectrum.half).times(self.longest)
+        low, high = jnp.maximum(box.low, -self.window), jnp.minimum(box.high, self.window)
+        steps = np.linspace(0, 1, 33, dtype=real_dtype())
+        energies = low + (high - low) * steps + 1j * box.centre.imag
+
+        def tried(gap: Array) -> tuple[Any, Array, Array]:
+            height = box.half.imag + gap
+            width = 0.6 * (high - low) + 2 * height
+            rule = ellipse(energies[16], width, height, INVERSE_NODES)
+            nodes, weights = (x.astype(complex_dtype()) for x in rule[:2])
+            found = Quadrature(nodes, weights).symbol(integrand(nodes), energies)
+            exact = integrand(energies)
+            return (
+                jnp.nan_to_num(abs((found - exact) / (1 + exact)).max(), nan=jnp.inf),
+                nodes,
+                weights,
+            )
+
+        errors, nodes, weights = jax.vmap(tried)(np.geomspace(0.01, 3, 16, dtype=real_dtype()))
+        # If none will do, B⁻¹ is the identity.
+        return Quadrature(nodes[errors.argmin()], weights[errors.argmin()] * (errors.min() < 0.5))
+
+    def dropped(
+        self, panel: Loaded, start: State, states: Nodal, force: Callable[[], Nodal]
+    ) -> Nodal | None:
         # The residual of the differential equation in integral form, which uses no contour.
-        slopes = PlainScheme.potential(self, panel, states)
-        if (forcing := self.forcing(panel)) is not None:
-            slopes += forcing
-        return peak(start + PlainScheme.forced(self, panel, slopes) - states)
+        slopes = panel.unphases * force() - panel.length * self.shift * states
+        return start + Scheme.forced(self, panel, slopes) - states

@@ -1,299 +1,241 @@
 """The contour integrals by residues, in a basis where H is diagonal."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Inexact
+import numpy as np
+from jaxtyping import Array, Complex, Inexact
 
-from ..arrays import complex_dtype, frozen, matmul, norm, peak, real_dtype
-from ..grid import collocation, integration_eigensystem
-from ..guards import scale_derivative
 from ..operators import (
+    NANO,
+    POINT,
     Basis,
+    Box,
     Dense,
-    Diagonal,
     IdentityBasis,
+    KroneckerSum,
     MatrixBasis,
     Operator,
+    diagonalise,
     split_diagonal,
     split_fast,
+    transform_cost,
 )
-from ..sampling import Sampled
-from .base import Calculus, Nodal, Panel, Scheme, Setting, State, Term, apply_terms, terms_of
+from ..operators.host import is_real
+from ..problem import Equation, Term, apply_terms
+from ..resolvents import Workspace
+from ..support.arrays import complex_dtype, epsilon, matmul, namespace, norm
+from .base import Calculus, Cost, Loaded, Nodal, Pace, Scheme, State, plain_limit
+from .survey import Survey
 
-# Up to this size a dense product beats every structured one.
+# Up to this size a dense product beats every structured one, and generality costs little.
 SMALL = 48
-# A change of H is taken to couple the occupied modes to this many more, above and below.
-NEIGHBOURS = 12
-# Up to this size, it is taken to couple them to all.
-ALL_COUPLED = 128
+
+
+class ModalScheme(Scheme):
+    projector: Basis  # as `basis`, but its `analyse` also undoes the mass
+    modal: tuple[Term, ...]  # in the eigenbasis
+    outer: tuple[Term, ...]  # in the user's coordinates
+    # What is left of an H that was taken to be Hermitian. It is measured, but not iterated on.
+    neglected: Operator | None
+
+    rotating: ClassVar[bool] = True
+
+    def distortion(self) -> Any:
+        return norm(self.basis.right.T).max() if isinstance(self.basis, MatrixBasis) else 1.0
+
+    def project(self, force: Complex[Array, "*batch n"]) -> Complex[Array, "*batch modes"]:
+        return self.projector.analyse(force)
+
+    def potential(self, panel: Loaded, states: Nodal) -> Nodal:
+        turned, samples = panel.phases * states, panel.samples
+        if self.outer:
+            total = self.project(apply_terms(self.outer, samples, self.basis.synthesise(turned)))
+            total = total + apply_terms(self.modal, samples, turned) if self.modal else total
+        else:
+            total = apply_terms(self.modal, samples, turned)
+        return panel.length * (panel.unphases * total - self.shift * states)
+
+    def potential_matrix(self, panel: Loaded, modes: int) -> Complex[Array, "nodes modes modes"]:
+        if self.outer or any(term.operator is None for term in self.modal):
+            return super().potential_matrix(panel, modes)
+        total = -self.shift * jnp.eye(modes)
+        for term in self.modal:
+            factor = 1 if term.signal is None else panel.samples[term.signal][:, None, None]
+            total += factor * term.operator.matrix().T  # pyright: ignore[reportOptionalMemberAccess]
+        return (panel.length * panel.phases.mT) * panel.unphases * total
+
+    def dropped(
+        self, panel: Loaded, start: State, states: Nodal, force: Callable[[], Nodal]
+    ) -> Nodal | None:
+        if self.neglected is None:
+            return None
+        some = slice(None, None, max(1, self.degree // 3))
+        return panel.length * self.neglected.apply((panel.phases * states)[some])
+
+    def rounding(self, start: State) -> State:
+        if isinstance(self.basis, MatrixBasis):
+            return abs(self.rates).max() * start  # a change of basis blurs every energy alike
+        return self.rates * start
 
 
 class Eigen(Calculus):
     """Work in the eigenbasis of H's Hermitian part, each mode in its own rotating frame.
 
     Diagonal, Fourier and Kronecker-sum operators need no n × n matrix. Any other H is diagonalised
-    densely or, where few modes are occupied, within a subspace that the plan keeps.
+    densely or, where few modes are occupied, within a subspace.
     """
 
-    def prepare(self, sampled: Sampled, setting: Setting) -> Scheme:
-        fit: EigenFit = setting.fit
-        leaves = jax.tree.leaves((sampled.hamiltonian, sampled.mass))
-        if sampled.hamiltonian.size <= SMALL and any(map(jnp.iscomplexobj, leaves)):
-            # A complex H may be real or Hermitian by accident, and generality costs little here.
-            fit = EigenFit(fit.subspace, False, False)
-        fast = split_fast(sampled.hamiltonian)
-        if fit.preconditioned and not fast:  # an absorber inside H joins the potential
-            matrix = sampled.hamiltonian.matrix()
-            main = (matrix + matrix.conj().T) / 2
-            main = main.real if fit.real else main
-            fast = Dense(main), (Dense(matrix - main),)
-        modal, outer, whole = (), terms_of(sampled), None
-        if fast and sampled.mass is None and fit.subspace is None:
-            basis, energies, remainder = fast[0].diagonalise(fit.real)
-            outer += tuple(map(Term, fast[1]))
-            projector, gain = basis, jnp.ones((), real_dtype())
-            if isinstance(basis, IdentityBasis):
-                modal, outer = tuple(map(_densify_if_small, outer)), ()
-        else:
-            basis, projector = _eigenbasis(sampled, fit)
-            energies, remainder = split_diagonal(_between(projector, sampled.hamiltonian))
-            modal = tuple(
-                Term(Dense(_between(projector, term.operator)), term.signal)
-                for term in outer
-                if term.operator is not None
-            )
-            outer = tuple(term for term in outer if term.operator is None)
-            gain = frozen(peak(projector.left))
-            if fit.subspace is not None:
-                whole = (Term(sampled.hamiltonian), *terms_of(sampled))
-        value, hermitian = basis.analyse(sampled.condition.value), fit.hermitian and bool(remainder)
-        pointwise = outer and all(signal.nodes.ndim < 4 for signal in sampled.signals)
-        return (PreconditionedScheme if fit.preconditioned and pointwise else ModalScheme)(
-            basis=basis,
-            rates=frozen(energies.real if hermitian else energies) + setting.shift,
-            shift=setting.shift,
-            gain=gain,
-            degree=setting.grid.degree,
-            projector=projector,
-            energies=energies,
-            modal=modal,
-            outer=outer,
-            remainder=remainder,
-            transitions=_band(*frozen((energies, value)), sampled.hamiltonian.size)
-            if remainder
-            else 0 * setting.shift,
-            whole=whole,
-            hermitian=hermitian,
-            weighted=sampled.mass is not None,
-            by_node=fit.sequential,
-            pointwise=bool(pointwise),
+    # What `fitted` has found: whether H's Hermitian part is real, and whether that is all of H.
+    _real: bool = eqx.field(static=True, default=False, repr=False, kw_only=True)
+    _hermitian: bool = eqx.field(static=True, default=False, repr=False, kw_only=True)
+
+    takes_mass: ClassVar[bool] = True
+
+    def public(self) -> Calculus:
+        return Eigen()
+
+    def fitted(self, equation: Equation, survey: Survey, tol: float, value: Any) -> Self | None:
+        if equation.size <= SMALL or not survey.measured:
+            return self
+        fast = self.fast_part(equation)
+        main, box = (fast[0], survey.parts[0]) if fast else (equation.hamiltonian, survey.spectrum)
+        real = all(is_real(each) for each in (main, equation.mass) if each is not None)
+        return replace(self, _real=real, _hermitian=is_flat(box))
+
+    def pace(self, equation: Equation, survey: Survey, degree: int) -> Pace:
+        xp, shift = namespace(survey), survey.mean_potential
+        main, iterated = survey.spectrum, POINT
+        if fast := self.fast_part(equation):
+            main, iterated = survey.parts[0], POINT.plus(*survey.parts[1:])
+            shift = shift + sum(survey.expectations[1:])
+        if not fast or isinstance(fast[0], KroneckerSum):  # the basis misses the skew part
+            iterated = iterated.plus(Box(0j, 1j * main.half.imag))
+        strength = iterated.plus(survey.potential).radius(shift)
+        coupled = (strength > 8 * epsilon() * main.radius()) | equation.forced
+        frequency = coupled * (xp.minimum(2 * main.half.real, 2 * survey.deviation) + 2 * strength)
+        # Each mode's frame decays with it, so anything that feeds the mode grows there.
+        least = main.height / xp.where(coupled, 8, 30)
+        return Pace(shift, frequency, plain_limit(degree), iterated, least)
+
+    def cost(self, equation: Equation, survey: Survey, degree: int) -> Cost:
+        if fast := self.fast_part(equation):
+            rest = sum(each.cost for each in fast[1])
+            return Cost(equation.potential_cost + rest + transform_cost(fast[0]))
+        n, modes, terms = equation.size, self.modes(equation), len(equation.operators)
+        functions = sum(operator is None for operator in equation.operators)
+        products = modes * (terms - functions + (not self._hermitian)) + 2 * n * bool(functions)
+        return Cost(
+            NANO * (0.2 if self.is_real(equation) else 0.45) * products,
+            NANO * (0.5 * modes**3 + 0.3 * n * modes**2 * (2 + terms)),
+            (6 + terms) * n * modes * complex_dtype().itemsize,
         )
 
+    def fast_part(self, equation: Equation) -> tuple[Operator, tuple[Operator, ...]] | None:
+        """The summand of H whose eigenbasis is used with no matrix, and the others."""
+        return split_fast(equation.hamiltonian) if equation.mass is None else None
 
-class EigenFit(eqx.Module):
-    subspace: Inexact[Array, "n modes"] | None
-    real: bool = eqx.field(static=True)  # whether H's Hermitian part is real
-    hermitian: bool = eqx.field(static=True)  # whether the basis diagonalises all of H
-    preconditioned: bool = eqx.field(static=True, default=False)
-    sequential: bool = eqx.field(static=True, default=False)
+    def is_real(self, equation: Equation) -> bool:
+        fast = self.fast_part(equation)
+        leaves = jax.tree.leaves((fast[0] if fast else equation.hamiltonian, equation.mass))
+        return self._real or not any(map(np.iscomplexobj, leaves))
+
+    def prepare(
+        self, equation: Equation, survey: Survey, degree: int, workspace: Workspace
+    ) -> Scheme:
+        return ModalScheme(**self.fields(equation, survey, degree))
+
+    def fields(self, equation: Equation, survey: Survey, degree: int) -> dict[str, Any]:
+        """Those of a `ModalScheme`."""
+        if not (fast := self.fast_part(equation)):
+            return self.dense_fields(equation, survey, degree, *self._eigenbases(equation))
+        basis, energies, remainder = diagonalise(fast[0], self.is_real(equation))
+        modal, outer = (), (*equation.terms, *map(Term, fast[1]))
+        if isinstance(basis, IdentityBasis):
+            modal, outer = tuple(map(_densify_if_small, outer)), ()
+        shift = self.pace(equation, survey, degree).shift
+        return self.joined(basis, basis, energies, remainder, modal, outer, shift, degree)
+
+    def dense_fields(
+        self,
+        equation: Equation,
+        survey: Survey,
+        degree: int,
+        basis: MatrixBasis,
+        projector: MatrixBasis,
+    ) -> dict[str, Any]:
+        energies, remainder = split_diagonal(between(projector, equation.hamiltonian))
+        modal = tuple(
+            Term(Dense(between(projector, term.operator)), term.signal)
+            for term in equation.terms
+            if term.operator is not None
+        )
+        outer = tuple(term for term in equation.terms if term.operator is None)
+        shift = self.pace(equation, survey, degree).shift
+        return self.joined(basis, projector, energies, remainder, modal, outer, shift, degree)
+
+    def joined(
+        self,
+        basis: Basis,
+        projector: Basis,
+        energies: Inexact[Array, "modes"],
+        remainder: Operator | None,
+        modal: tuple[Term, ...],
+        outer: tuple[Term, ...],
+        shift: Any,
+        degree: int,
+    ) -> dict[str, Any]:
+        neglected = None
+        if remainder is not None and self._hermitian:
+            neglected = remainder + 1j * energies.imag if np.iscomplexobj(energies) else remainder
+            energies = energies.real
+        elif remainder is not None:
+            modal += (Term(remainder),)
+        return dict(
+            basis=basis,
+            rates=energies + shift,
+            shift=shift,
+            degree=degree,
+            projector=projector,
+            modal=modal,
+            outer=outer,
+            neglected=neglected,
+        )
+
+    def _eigenbases(self, equation: Equation) -> tuple[MatrixBasis, MatrixBasis]:
+        """The basis for states, and the projector for forcings."""
+        hamiltonian, mass, real = equation.hamiltonian, equation.mass, self.is_real(equation)
+        if mass is None:
+            basis = MatrixBasis.of(hamiltonian.matrix(), real)
+            return basis, basis
+        span = jnp.linalg.inv(jnp.linalg.cholesky(mass.matrix())).conj().T
+        right = ritz_vectors(span, hamiltonian, real)
+        right /= norm(right.T).min()  # so that a state's norm means much the same in both bases
+        inverses = jnp.linalg.inv(right), jnp.linalg.inv(matmul(mass.matrix(), right))
+        return MatrixBasis(inverses[0], right), MatrixBasis(inverses[1], right)
+
+
+def is_flat(box: Box) -> bool:
+    """Whether it leaves the real line by rounding alone."""
+    return bool(box.height <= 64 * epsilon() * box.radius())
+
+
+def between(basis: MatrixBasis, operator: Operator) -> Inexact[Array, "modes modes"]:
+    columns = basis.right.T
+    stays_real = isinstance(operator, Dense) or operator.stored
+    return matmul(basis.left, operator.apply(columns if stays_real else columns + 0j).T)
+
+
+def ritz_vectors(span: Array, hamiltonian: Operator, real: bool) -> Inexact[Array, "n modes"]:
+    reduced = between(MatrixBasis(span.conj().T, span), hamiltonian)
+    return matmul(span, MatrixBasis.of(reduced, real).right)
 
 
 def _densify_if_small(term: Term) -> Term:
     if term.operator is None or term.operator.size > SMALL or split_fast(term.operator):
         return term
     return Term(Dense(term.operator.matrix()), term.signal)
-
-
-def _product(operator: Operator, columns: Inexact[Array, "n modes"]) -> Inexact[Array, "n modes"]:
-    if isinstance(operator, Dense) or operator.stored:
-        return operator.apply(columns.T).T  # stays real if both are
-    return operator.apply(columns.T + 0j).T
-
-
-def _between(basis: MatrixBasis, operator: Operator) -> Inexact[Array, "modes modes"]:
-    return matmul(basis.left, _product(operator, basis.right))
-
-
-def _eigenbasis(sampled: Sampled, fit: EigenFit) -> tuple[MatrixBasis, MatrixBasis]:
-    """The basis for states, and the one whose `analyse` also undoes the mass, for forcings."""
-    hamiltonian, mass, span = sampled.hamiltonian, sampled.mass, fit.subspace
-    if mass is not None:
-        span = jnp.linalg.inv(jnp.linalg.cholesky(frozen(mass).matrix())).conj().T
-    if span is None:
-        basis = MatrixBasis.of(hamiltonian.matrix(), fit.real)
-        return basis, basis
-    reduced = _between(MatrixBasis(span.conj().T, span), frozen(hamiltonian))
-    right = matmul(span, MatrixBasis.of(reduced, fit.real).right)
-    if mass is None:
-        basis = MatrixBasis(right.conj().T, right)
-        return basis, basis
-    inverses = jnp.linalg.inv(right), jnp.linalg.inv(matmul(mass.matrix(), right))
-    return MatrixBasis(inverses[0], right), MatrixBasis(inverses[1], right)
-
-
-def _band(energies: Inexact[Array, "modes"], value: State, size: int) -> Float[Array, ""]:
-    """The range of the occupied energies, with `NEIGHBOURS` more modes on either side."""
-    if size <= ALL_COUPLED:
-        return jnp.ptp(energies.real)
-    order = jnp.argsort(energies.real)
-    occupied = (abs(value) >= 1e-3 * abs(value).max())[order] & (abs(value).max() > 0)
-    low, high = occupied.argmax(), jnp.max(occupied * jnp.arange(len(order)))
-    ends = jnp.clip(jnp.stack([low - NEIGHBOURS, high + NEIGHBOURS]), 0, len(order) - 1)
-    return jnp.ptp(energies.real[order[ends]])
-
-
-class ModalScheme(Scheme):
-    projector: Basis
-    energies: Inexact[Array, "modes"]
-    modal: tuple[Term, ...]  # in the eigenbasis
-    outer: tuple[Term, ...]  # in the user's coordinates
-    remainder: Operator | None  # H less its diagonal, in the eigenbasis
-    transitions: Float[Array, ""]
-    whole: tuple[Term, ...] | None  # H + v before truncation, if there was any
-    # If so, the remainder is only rounding: it is measured and differentiated, but not iterated on.
-    hermitian: bool = eqx.field(static=True)
-    weighted: bool = eqx.field(static=True)
-    by_node: bool = eqx.field(static=True)
-    pointwise: bool = eqx.field(static=True)  # whether `outer` has terms, and no matrix signal
-
-    rotating: ClassVar[bool] = True
-
-    @property
-    def sequential(self) -> bool:
-        return self.by_node
-
-    @property
-    def implicit(self) -> bool:
-        diagonal = all(isinstance(term.operator, Diagonal | None) for term in self.outer)
-        alone = self.whole is None and not (self.iterated or self.weighted)
-        return self.by_node and self.pointwise and diagonal and alone
-
-    @property
-    def band(self) -> Any:
-        return self.transitions
-
-    def guarded(self, factor: Float[Array, ""]) -> Scheme:
-        def guard(x: Array) -> Array:
-            return scale_derivative(x, factor) if eqx.is_inexact_array(x) else x
-
-        return replace(self, remainder=jax.tree.map(guard, self.remainder))
-
-    @property
-    def _rest(self) -> tuple[Term, ...]:
-        return () if self.remainder is None else (Term(self.remainder),)
-
-    @property
-    def iterated(self) -> tuple[Term, ...]:
-        """The terms in the eigenbasis that make up the potential."""
-        return self.modal if self.hermitian else self.modal + self._rest
-
-    @property
-    def distortion(self) -> Any:
-        if not self.weighted or not isinstance(self.basis, MatrixBasis):
-            return 1.0
-        lengths = norm(self.basis.right.T)
-        return lengths.max() / lengths.min()
-
-    def enter(self, value: Complex[Array, "n"]) -> tuple[State, Any]:
-        state = self.basis.analyse(value)
-        if self.whole is None:
-            return state, 0.0
-        return state, frozen(norm(value - self.basis.synthesise(state)))
-
-    def forcing(self, panel: Any) -> Nodal | None:
-        if panel.source is None:
-            return None
-        return panel.length * panel.unphases * self.projector.analyse(panel.source + 0j)
-
-    def _act(self, panel: Panel, states: Nodal, modal: tuple[Term, ...]) -> Nodal:
-        turned = panel.phases * states
-        if not self.outer:
-            return panel.unphases * apply_terms(modal, panel, turned)
-        total = self.projector.analyse(
-            apply_terms(self.outer, panel, self.basis.synthesise(turned))
-        )
-        return panel.unphases * (total + apply_terms(modal, panel, turned) if modal else total)
-
-    def potential(self, panel: Panel, states: Nodal) -> Nodal:
-        return panel.length * (self._act(panel, states, self.iterated) - self.shift * states)
-
-    def node_potential(self, node: Any, state: State, weight: Any) -> State:
-        if not self.implicit:
-            return super().node_potential(node, state, weight)
-        diagonal = -self.shift
-        for term in self.outer:
-            factor = 1 if term.signal is None else node.samples[term.signal]
-            diagonal += factor if term.operator is None else factor * term.operator.diagonal()
-        diagonal *= node.length
-        # The quotient is written out, since XLA's guards against overflow are slow.
-        real, imag = 1 - weight * diagonal.imag, weight * diagonal.real
-        factors = diagonal * jax.lax.complex(real, -imag) * (1 / (real**2 + imag**2))
-        pointwise = factors * self.basis.synthesise(node.phases * state)
-        unphases = node.unphases if jnp.iscomplexobj(self.rates) else node.phases.conj()
-        return unphases * self.basis.analyse(pointwise)
-
-    def potential_matrix(self, panel: Any, modes: int) -> Complex[Array, "nodes modes modes"]:
-        if self.outer or any(term.operator is None for term in self.modal):
-            return super().potential_matrix(panel, modes)
-        total = -self.shift * jnp.eye(modes)
-        for term in self.iterated:
-            factor = 1 if term.signal is None else panel.samples[term.signal][:, None, None]
-            total += factor * term.operator.matrix().T  # pyright: ignore[reportOptionalMemberAccess]
-        return (panel.length * panel.phases)[:, :, None] * panel.unphases[:, None] * total
-
-    def generator(self, panel: Panel, states: Nodal) -> Nodal:
-        acted = self._act(panel, states, self.modal + self._rest)
-        return panel.length * (acted + self.energies * states)
-
-    def strengths(self, panel: Any, states: Nodal) -> list[Float[Array, ""]]:
-        turned = (panel.phases * states)[:: max(1, self.degree // 2)]
-        lifted = self.basis.synthesise(turned)
-        found = {}
-        for terms, x, gain in ((self.modal, turned, 1), (self.outer, lifted, self.gain)):
-            for term in terms:
-                found[term.signal] = gain * peak(Term(term.operator).apply(panel, x))
-        return [found[index] for index in range(len(panel.samples))]
-
-    def dropped(self, panel: Any, start: State, states: Nodal) -> Any:
-        turned = panel.phases * states
-        rate = jnp.zeros(len(states), real_dtype())
-        if self.hermitian:
-            rate = norm(1j * self.energies.imag * turned + apply_terms(self._rest, panel, turned))
-        if self.whole is not None:
-            forcing = apply_terms(self.whole, panel, self.basis.synthesise(turned))
-            forcing += 0 if panel.source is None else panel.source
-            rate += norm(forcing - self.basis.synthesise(self.basis.analyse(forcing)))
-        return panel.length * rate.mean()
-
-    def rounding(self, panel: Panel, start: State) -> Any:
-        if isinstance(self.basis, MatrixBasis):
-            return abs(self.rates).max() * start  # a change of basis blurs every energy alike
-        return self.rates * start
-
-
-class PreconditionedScheme(ModalScheme):
-    """For a strong potential that is diagonal and smooth in the user's coordinates.
-
-    It nearly commutes with H over one panel, so inverting its mean there, point by point, leaves
-    the iteration only the commutator.
-    """
-
-    def load(self, panel: Panel) -> Panel:
-        weights = collocation(self.degree).integral[-1].astype(real_dtype())
-        diagonal = -self.shift
-        for term in frozen(self.outer):
-            mean = 1 if term.signal is None else weights @ frozen(panel.samples[term.signal])
-            diagonal += mean if term.operator is None else mean * term.operator.diagonal()
-        values = integration_eigensystem(self.degree)[0].astype(complex_dtype())[:, None]
-        inverses = 1 / (1 + 1j * frozen(panel.length) * values * diagonal)
-        return replace(super().load(panel), inverses=inverses)
-
-    def precondition(self, panel: Any, residual: Nodal) -> Nodal:
-        _, after, before = (x.astype(residual.dtype) for x in integration_eigensystem(self.degree))
-        middle = self.degree // 2
-        pointwise = self.basis.synthesise(panel.phases[middle] * (before @ residual))
-        return panel.unphases[middle] * (after @ self.basis.analyse(panel.inverses * pointwise))

@@ -1,40 +1,70 @@
 """Collocation of the differential equation, solved through a few resolvents of H."""
 
+from typing import Any, ClassVar
+
 import jax.numpy as jnp
+from jaxtyping import Array
 
-from ..arrays import complex_dtype
-from ..grid import integration_eigensystem
-from ..resolvents import Resolvents
-from ..sampling import Sampled
-from .base import Calculus, Nodal, Panel, Scheme, Setting
-from .polynomial import PlainScheme, group_lengths, plain_fields
+from ..collocation import integration_eigensystem
+from ..problem import Equation
+from ..resolvents import Resolvents, Workspace
+from ..support.arrays import complex_dtype, is_double
+from .base import Cost, Loaded, Nodal, Pace, Scheme, plain_sweeps
+from .factorised import Factorised, FactorisedScheme
+from .polynomial import plain_fields
+from .survey import Survey
 
 
-class Rational(Calculus):
+class Rational(Factorised):
     """One resolvent solve for each node, all independent and factorised once.
 
     The cost follows the smoothness of the solution, not the norm of H, so it serves fine grids,
-    finite elements and strong decay.
+    finite elements and strong decay. `linear_solver` may be any solver of lineax.
     """
 
-    def prepare(self, sampled: Sampled, setting: Setting) -> Scheme:
-        values = integration_eigensystem(setting.grid.degree)[0].astype(complex_dtype())
-        b = 1j * group_lengths(sampled, setting)[:, None] * values
+    sweeps_whole: ClassVar[bool] = False
+    takes_mass: ClassVar[bool] = True
+
+    def degrees(self) -> tuple[int, int]:
+        # The integration matrix's eigenvectors lose a digit for every two nodes.
+        return (16, 24) if is_double() else (8, 10)
+
+    def pace(self, equation: Equation, survey: Survey, degree: int) -> Pace:
+        # Collocation keeps what it does not resolve, however fast that ought to decay.
+        decay = -survey.spectrum.bottom
+        felt = (survey.deviation * survey.duration > 10) & (survey.deviation > 1e-3 * decay)
+        pace = super().pace(equation, survey, degree)
+        stiff = felt & (decay > 2 * survey.spectrum.half.real)
+        return pace._replace(decay=decay * stiff, frequency=pace.frequency * (1 - stiff))
+
+    def sweeps(self, degree: int, turned: float, error: float) -> float:
+        return plain_sweeps(turned, error) + 2
+
+    def cost(self, equation: Equation, survey: Survey, degree: int) -> Cost:
+        return self.cost_of(equation, degree, 1)
+
+    def prepare(
+        self, equation: Equation, survey: Survey, degree: int, workspace: Workspace
+    ) -> Scheme:
         resolvents = Resolvents(
-            sampled.hamiltonian, sampled.mass, 1 - setting.shift * b, b, setting.workspace, 1
+            equation.hamiltonian, equation.mass, workspace, self.linear_solver, degree, 1
         )
-        return RationalScheme(**plain_fields(sampled, setting), resolvents=resolvents)
+        return RationalScheme(**plain_fields(equation, survey, degree), resolvents=resolvents)
 
 
-class RationalScheme(PlainScheme):
-    resolvents: Resolvents
+class RationalScheme(FactorisedScheme):
+    """Here M φ = M u + forced(…), and the resolvents only precondition that."""
 
     @property
-    def solves(self) -> tuple[int, int]:
-        return self.degree, 0
+    def solves(self) -> int:
+        return self.degree
 
-    def precondition(self, panel: Panel, residual: Nodal) -> Nodal:
+    def pencils(self, length: Any) -> tuple[Array, Array]:
+        b = 1j * length * integration_eigensystem(self.degree)[0].astype(complex_dtype())
+        return 1 - self.shift * b, b
+
+    def correction(self, panel: Loaded, gap: Nodal, forced: Nodal) -> Nodal:
         # The eigenvectors are badly conditioned, which is harmless in a preconditioner.
-        _, after, before = (x.astype(residual.dtype) for x in integration_eigensystem(self.degree))
+        _, after, before = (x.astype(gap.dtype) for x in integration_eigensystem(self.degree))
         tables = jnp.asarray(after.T[:, :, None]), jnp.asarray(before[:, None])
-        return self.resolvents.sum(panel.group, *tables, residual)
+        return self.resolvents.sum(panel.factors[1], *tables, self.equation.weigh(gap) + forced)

@@ -1,16 +1,23 @@
-"""What H and V are, and the conversion of users' input."""
+"""What H and V are, bounds on their spectra, and the conversion of users' input."""
 
-from .base import Entries, Operator
+from .base import NANO, Entries, Operator
 from .bases import Basis, IdentityBasis, MatrixBasis
+from .box import POINT, Box
 from .convert import as_operator, as_state, is_qutip
-from .dense import Dense, Diagonal, split_diagonal
+from .dense import Dense, Diagonal
+from .diagonalise import diagonalise, split_diagonal, split_fast, transform_cost
 from .kinetic import kinetic_finite_difference, kinetic_fourier
+from .matrix_free import MatrixFree
 from .sparse import Banded, Sparse
-from .structured import Fourier, KroneckerSum, MatrixFree, Sum, split_fast
+from .structured import Fourier, KroneckerSum
+from .sums import Sum, summands
 
 __all__ = [
+    "NANO",
+    "POINT",
     "Banded",
     "Basis",
+    "Box",
     "Dense",
     "Diagonal",
     "Entries",
@@ -24,9 +31,12 @@ __all__ = [
     "Sum",
     "as_operator",
     "as_state",
+    "diagonalise",
     "is_qutip",
     "kinetic_finite_difference",
     "kinetic_fourier",
     "split_diagonal",
     "split_fast",
+    "summands",
+    "transform_cost",
 ]

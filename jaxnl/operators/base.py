@@ -1,14 +1,19 @@
 """What every operator can do."""
 
 import abc
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from ..arrays import as_inexact, complex_dtype, matmul, noise, norm, real_dtype, transposed
-from .bases import Basis, MatrixBasis
+from ..support.arrays import as_inexact, complex_dtype, noise, norm, own_settings, real_dtype
+from .box import Box
+
+# Costs are rough seconds on two CPU cores. Only their order matters.
+NANO = 1e-9
 
 
 class Entries(NamedTuple):
@@ -17,14 +22,6 @@ class Entries(NamedTuple):
     values: Inexact[Array, "entries"]
     rows: Int[Array, "entries"]
     columns: Int[Array, "entries"]
-
-
-class Diagonalised(NamedTuple):
-    """An operator as diag(energies) + remainder, in a unitary basis that carries no derivative."""
-
-    basis: Basis
-    energies: Inexact[Array, "n"]
-    remainder: "Operator | None"
 
 
 class Operator(eqx.Module):
@@ -42,6 +39,15 @@ class Operator(eqx.Module):
 
     @abc.abstractmethod
     def scaled(self, factor: Inexact[Array, ""]) -> "Operator": ...
+
+    @abc.abstractmethod
+    def transpose(self) -> "Operator":
+        """Not conjugated."""
+
+    @property
+    def cost(self) -> float:
+        """Seconds for each unknown in a product. This default is that of two FFTs."""
+        return 22 * NANO
 
     def entries(self) -> Entries | None:
         """The stored entries, or None for an operator known by its products."""
@@ -65,29 +71,30 @@ class Operator(eqx.Module):
         values, rows, columns = entries
         return jnp.zeros((self.size, self.size), values.dtype).at[rows, columns].add(values)
 
-    def diagonalise(self, real: bool) -> Diagonalised:
-        """Diagonalise the Hermitian part or, if `real`, the real symmetric part."""
-        from .dense import split_diagonal
+    def box(self, masses: Any = 1.0) -> Box:
+        """Roughly where the spectrum lies, with each row divided by its mass."""
+        diagonal = self.diagonal()
+        rest = abs(self._off_diagonal() / masses).max((1, 2))
+        return Box.around(diagonal / masses).plus(Box(0j, rest[0] + 1j * rest[1]))
 
-        matrix = self.matrix()
-        basis = MatrixBasis.of(matrix, real)
-        return Diagonalised(basis, *split_diagonal(matmul(basis.left, matmul(matrix, basis.right))))
+    def gain(self) -> Float[Array, ""]:
+        """At least Im ⟨x, Ax⟩ for every unit x.
 
-    def enclosure(self) -> Float[Array, "2 2"]:
-        """Estimated (lowest, highest) real and imaginary parts of ⟨x, Ax⟩ over unit vectors.
-
-        The diagonal gives a range, which the Frobenius norm of the rest widens. That is crude,
-        but needs two products only and is sharp for a Hermitian operator plus an absorber.
+        Off the diagonal this is about a Frobenius norm: crude, but sharp for a Hermitian operator
+        plus an absorber.
         """
-        x, diagonal = jnp.asarray(noise(self.size)), self.diagonal()
-        direct, adjoint = self.apply(x), transposed(self.apply, x)(x.conj()).conj()
-        parts = jnp.stack([diagonal.real, diagonal.imag])
-        rest = norm(jnp.stack([(direct + adjoint) / 2, (direct - adjoint) / 2j]) - parts * x)
-        return jnp.stack([parts.min(1) - rest, parts.max(1) + rest], axis=1)
+        return self.diagonal().imag.max() + norm(self._off_diagonal()[1, 0])
+
+    def _off_diagonal(self) -> Complex[Array, "2 2 n"]:
+        """S and A in S + iA, less their diagonals, applied to a rough and to a flat vector."""
+        x = np.stack([noise(self.size), np.ones(self.size, complex_dtype())])
+        direct = self.apply(jnp.asarray(x)) - self.diagonal() * x
+        adjoint = (
+            self.transpose().apply(jnp.asarray(x.conj())) - self.diagonal() * x.conj()
+        ).conj()
+        return jnp.stack([direct + adjoint, direct - adjoint]) / 2
 
     def __add__(self, other: Any) -> "Operator":
-        from .convert import add
-
         return add(self, other)
 
     def __mul__(self, factor: Any) -> "Operator":
@@ -111,5 +118,12 @@ class Operator(eqx.Module):
     def __truediv__(self, divisor: Any) -> "Operator":
         return self * (1 / divisor)
 
+    @own_settings
     def __matmul__(self, state: Any) -> Complex[Array, "n"]:
         return self.apply(jnp.asarray(state, complex_dtype()).T).T
+
+
+@functools.singledispatch
+def add(operator: Any, other: Any) -> Operator:
+    """A sum needs every kind of storage, so `sums.py` supplies this."""
+    raise NotImplementedError

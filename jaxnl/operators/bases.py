@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Inexact
 
-from ..arrays import frozen, matmul
+from ..support.arrays import matmul
 
 States = Complex[Array, "*batch n"]
 
@@ -38,8 +38,7 @@ class MatrixBasis(Basis):
     @staticmethod
     def of(matrix: Inexact[Array, "n n"], real: bool) -> "MatrixBasis":
         """The eigenvectors of the Hermitian part of `matrix`."""
-        # Frozen, since the derivative of eigh is NaN at repeated eigenvalues.
-        vectors = jnp.linalg.eigh(frozen(matrix.real if real else matrix), symmetrize_input=True)[1]
+        vectors = jnp.linalg.eigh(matrix.real if real else matrix, symmetrize_input=True)[1]
         return MatrixBasis(vectors.conj().T, vectors)
 
     def analyse(self, x: States) -> States:

@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Complex
 
-from ..arrays import as_inexact, complex_dtype, namespace
+from ..support.arrays import as_inexact, complex_dtype, namespace
 from .base import Entries, Operator
 from .dense import Dense, Diagonal
-from .sparse import Banded, concatenate, from_entries
-from .structured import Fourier, KroneckerSum, MatrixFree, Sum
+from .matrix_free import MatrixFree
+from .sparse import concatenate, from_entries
 
 
 def as_operator(value: Any, name: str) -> Operator:
@@ -36,7 +36,8 @@ def as_operator(value: Any, name: str) -> Operator:
     return Dense(array)
 
 
-def as_state(value: Any, name: str) -> Complex[Array, "n"]:
+def as_state(value: Any, name: str, columns: bool = False) -> Complex[Array, "n *columns"]:
+    """With `columns`, a matrix is taken as several states."""
     if is_qutip(value):
         value = value.full()
     elif sp.issparse(value) or _is_jax_sparse(value):
@@ -44,36 +45,13 @@ def as_state(value: Any, name: str) -> Complex[Array, "n"]:
     array = as_inexact(value, name)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
-    if array.ndim != 1 or not array.size:
+    if not (array.ndim in (1, 1 + columns) and array.size):
+        shapes = "(n,), or (n, k) for k states" if columns else "(n,) or (n, 1)"
         raise ValueError(
-            f"{name} must be a state of shape (n,) or (n, 1), but has shape {array.shape}. "
-            "Flatten a grid with `.ravel()`; for many states use `jax.vmap`."
+            f"{name} must be a state of shape {shapes}, but has shape {array.shape}. "
+            "Flatten a grid with `.ravel()`."
         )
     return array.astype(complex_dtype())
-
-
-def add(operator: Operator, other: Any) -> Operator:
-    """The sum, in one storage where that loses no structure."""
-    if np.isscalar(other) or getattr(other, "shape", None) == ():
-        other = namespace(other).full(operator.size, other)
-    other = as_operator(other, "An operator's summand")
-    if other.size != operator.size:
-        raise ValueError(f"Cannot add operators of size {operator.size} and {other.size}.")
-    pair = (operator, other)
-    if all(isinstance(term, Diagonal | Banded) for term in pair):
-        parts = [_stored(term) for term in pair]
-        return from_entries(concatenate(parts), operator.size)
-    terms = [t for term in pair for t in (term.terms if isinstance(term, Sum) else (term,))]
-    return Sum(tuple(sorted(terms, key=lambda t: not isinstance(t, Fourier | KroneckerSum))))
-
-
-def _stored(operator: Any) -> Entries:
-    """The entries, without the empty corners that would make a band look periodic."""
-    values, rows, columns = operator.entries()
-    if isinstance(operator, Banded) and not operator.periodic:
-        inside = columns - rows == np.repeat(operator.offsets, operator.size)
-        return Entries(values[inside], rows[inside], columns[inside])
-    return Entries(values, rows, columns)
 
 
 def is_qutip(value: Any) -> bool:

@@ -4,11 +4,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Float, Inexact
 
-from ..arrays import matmul
-from .base import Diagonalised, Entries, Operator
-from .bases import IdentityBasis, States
+from ..support.arrays import matmul
+from .base import NANO, Entries, Operator
+from .bases import States
+from .box import Box
 
 
 class Diagonal(Operator):
@@ -24,6 +25,13 @@ class Diagonal(Operator):
     def scaled(self, factor: Inexact[Array, ""]) -> Operator:
         return Diagonal(factor * self.values)
 
+    def transpose(self) -> Operator:
+        return self
+
+    @property
+    def cost(self) -> float:
+        return NANO
+
     def entries(self) -> Entries:
         index: Any = np.arange(self.size)
         return Entries(self.values, index, index)
@@ -34,8 +42,11 @@ class Diagonal(Operator):
     def matrix(self) -> Inexact[Array, "n n"]:
         return jnp.diag(self.values)
 
-    def diagonalise(self, real: bool) -> Diagonalised:
-        return Diagonalised(IdentityBasis(), self.values, None)
+    def box(self, masses: Any = 1.0) -> Box:
+        return Box.around(self.values / masses)
+
+    def gain(self) -> Float[Array, ""]:
+        return self.values.imag.max()
 
 
 class Dense(Operator):
@@ -51,6 +62,13 @@ class Dense(Operator):
     def scaled(self, factor: Inexact[Array, ""]) -> Operator:
         return Dense(factor * self.values)
 
+    def transpose(self) -> Operator:
+        return Dense(self.values.T)
+
+    @property
+    def cost(self) -> float:
+        return NANO * self.size * (0.45 if np.iscomplexobj(self.values) else 0.2)
+
     def diagonal(self) -> Inexact[Array, "n"]:
         return jnp.diagonal(self.values)
 
@@ -60,8 +78,3 @@ class Dense(Operator):
     def every_entry(self) -> Entries:
         index: Any = np.indices(self.values.shape).reshape(2, -1)
         return Entries(self.values.ravel(), *index)
-
-
-def split_diagonal(matrix: Inexact[Array, "n n"]) -> tuple[Inexact[Array, "n"], Dense]:
-    """The diagonal of `matrix`, and the rest."""
-    return jnp.diagonal(matrix), Dense(jnp.where(jnp.eye(len(matrix), dtype=bool), 0, matrix))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import as_inexact, is_traced, namespace
+from ..support.arrays import as_inexact, is_traced, namespace
 from .base import Entries, Operator
 from .sparse import from_entries
 from .structured import Fourier, KroneckerSum

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, Int
 
-from ..arrays import is_traced, namespace
-from .base import Entries, Operator
+from ..support.arrays import is_traced, namespace
+from .base import NANO, Entries, Operator
 from .bases import States
 from .dense import Diagonal
 
@@ -44,6 +44,15 @@ class Banded(Operator):
     def scaled(self, factor: Inexact[Array, ""]) -> Operator:
         return Banded(factor * self.bands, self.offsets, self.periodic)
 
+    def transpose(self) -> Operator:
+        rolled = [jnp.roll(band, step) for band, step in zip(self.bands, self.offsets, strict=True)]
+        offsets = tuple(-step for step in reversed(self.offsets))
+        return Banded(jnp.stack(rolled[::-1]), offsets, self.periodic)
+
+    @property
+    def cost(self) -> float:
+        return NANO * len(self.offsets)
+
     def entries(self) -> Entries:
         rows: Any = np.broadcast_to(np.arange(self.size), self.bands.shape)
         columns = (rows + np.array(self.offsets)[:, None]) % self.size
@@ -77,6 +86,14 @@ class Sparse(Operator):
 
     def scaled(self, factor: Inexact[Array, ""]) -> Operator:
         return Sparse(factor * self.values, self.columns, self.rows, self.size)
+
+    def transpose(self) -> Operator:
+        values, rows, columns = self.entries()
+        return Sparse(values[:, None], rows[:, None], columns, self.size)
+
+    @property
+    def cost(self) -> float:
+        return NANO * (8 + self.values.size / self.size * (2 if self.rows is None else 8))
 
     def entries(self) -> Entries:
         rows: Any = np.arange(self.size) if self.rows is None else self.rows

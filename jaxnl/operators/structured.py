@@ -1,20 +1,19 @@
-"""Operators that are never stored as an n × n matrix."""
+"""Operators whose eigenbasis needs no n × n matrix."""
 
 import functools
 import math
 from typing import Any
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
-import lineax as lx
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from ..arrays import as_inexact, namespace, real_dtype
-from .base import Diagonalised, Entries, Operator
-from .bases import FourierBasis, ProductBasis, States, along_axis, matrix_along_axis
-from .dense import Dense, Diagonal
+from ..support.arrays import as_inexact, namespace, real_dtype
+from .base import NANO, Entries, Operator
+from .bases import FourierBasis, States, along_axis, matrix_along_axis
+from .box import Box
+from .convert import as_operator
+from .dense import Dense
 from .sparse import concatenate
 
 # Tiny factors, such as spins, are merged up to this size: each one costs a pass over the state.
@@ -49,11 +48,15 @@ class Fourier(Operator):
     def scaled(self, factor: Inexact[Array, ""]) -> Operator:
         return Fourier(factor * self.symbol)
 
-    def diagonalise(self, real: bool) -> Diagonalised:
-        return Diagonalised(FourierBasis(self.symbol.shape), self.symbol.ravel(), None)
+    def transpose(self) -> Operator:
+        axes = tuple(range(self.symbol.ndim))
+        return Fourier(jnp.roll(jnp.flip(self.symbol), 1, axes))
 
-    def enclosure(self) -> Float[Array, "2 2"]:
-        return Diagonal(self.symbol.ravel()).enclosure()
+    def box(self, masses: Any = 1.0) -> Box:
+        return Box.around(self.symbol.ravel() / jnp.min(masses))
+
+    def gain(self) -> Float[Array, ""]:
+        return self.symbol.imag.max()
 
 
 class KroneckerSum(Operator):
@@ -62,8 +65,6 @@ class KroneckerSum(Operator):
     factors: tuple[Operator, ...]
 
     def __init__(self, *factors: Any):
-        from .convert import as_operator
-
         if not factors:
             raise ValueError("A KroneckerSum needs at least one factor.")
         merged = []
@@ -113,19 +114,20 @@ class KroneckerSum(Operator):
         return concatenate(spread)
 
     def diagonal(self) -> Inexact[Array, "n"]:
-        return _outer_sum([factor.diagonal() for factor in self.factors])
+        return outer_sum([factor.diagonal() for factor in self.factors])
 
-    def diagonalise(self, real: bool) -> Diagonalised:
-        parts = [factor.diagonalise(real) for factor in self.factors]
-        rest = [part.remainder or Diagonal(jnp.zeros(len(part.energies))) for part in parts]
-        return Diagonalised(
-            ProductBasis(tuple(part.basis for part in parts), self.shape),
-            _outer_sum([part.energies for part in parts]),
-            KroneckerSum(*rest) if any(part.remainder for part in parts) else None,
-        )
+    def transpose(self) -> Operator:
+        return KroneckerSum(*(factor.transpose() for factor in self.factors))
 
-    def enclosure(self) -> Float[Array, "2 2"]:
-        return jnp.stack([factor.enclosure() for factor in self.factors]).sum(0)
+    @property
+    def cost(self) -> float:
+        return sum(factor.cost + 2 * NANO for factor in self.factors)
+
+    def box(self, masses: Any = 1.0) -> Box:
+        return Box.plus(*(factor.box(jnp.min(masses)) for factor in self.factors))
+
+    def gain(self) -> Float[Array, ""]:
+        return jnp.stack([factor.gain() for factor in self.factors]).sum()
 
 
 def _merge(a: Any, b: Any) -> Dense:
@@ -136,81 +138,5 @@ def _merge(a: Any, b: Any) -> Dense:
     )
 
 
-def _outer_sum(vectors: list[Inexact[Array, "_"]]) -> Inexact[Array, "n"]:
+def outer_sum(vectors: list[Inexact[Array, "_"]]) -> Inexact[Array, "n"]:
     return functools.reduce(lambda a, b: (a[:, None] + b).ravel(), vectors)
-
-
-class MatrixFree(Operator):
-    """A lineax operator, used through its products alone."""
-
-    # Apart, so that a `Problem` has only arrays as leaves.
-    arrays: Any
-    rest: Any = eqx.field(static=True)
-    factor: Inexact[Array, ""]
-
-    def __init__(self, operator: lx.AbstractLinearOperator, factor: Inexact[Array, ""]):
-        self.arrays, self.rest = eqx.partition(operator, eqx.is_array)
-        self.factor = factor
-
-    @property
-    def operator(self) -> lx.AbstractLinearOperator:
-        return eqx.combine(self.arrays, self.rest)
-
-    @property
-    def size(self) -> int:
-        return self.operator.in_size()
-
-    def apply(self, x: States) -> States:
-        structure = self.operator.in_structure()
-
-        def product(states: Array) -> Array:
-            states = states.reshape(-1, *structure.shape).astype(structure.dtype)
-            return jax.vmap(self.operator.mv)(states).reshape(x.shape).astype(x.dtype)
-
-        if jnp.issubdtype(structure.dtype, jnp.complexfloating):
-            return self.factor * product(x)
-        # A real lineax operator refuses a complex vector.
-        return self.factor * (product(x.real) + 1j * product(x.imag))
-
-    def scaled(self, factor: Inexact[Array, ""]) -> Operator:
-        return MatrixFree(self.operator, factor * self.factor)
-
-
-class Sum(Operator):
-    """Terms that no single storage holds. A term with a fast eigenbasis comes first."""
-
-    terms: tuple[Operator, ...]
-
-    @property
-    def size(self) -> int:
-        return self.terms[0].size
-
-    def apply(self, x: States) -> States:
-        return sum((term.apply(x) for term in self.terms[1:]), self.terms[0].apply(x))
-
-    def scaled(self, factor: Inexact[Array, ""]) -> Operator:
-        return Sum(tuple(term.scaled(factor) for term in self.terms))
-
-    @property
-    def stored(self) -> bool:
-        return all(term.stored for term in self.terms)
-
-    def entries(self) -> Entries | None:
-        parts = [entries for term in self.terms if (entries := term.entries()) is not None]
-        return concatenate(parts) if len(parts) == len(self.terms) else None
-
-    def diagonal(self) -> Inexact[Array, "n"]:
-        return sum((term.diagonal() for term in self.terms[1:]), self.terms[0].diagonal())
-
-    def matrix(self) -> Inexact[Array, "n n"]:
-        return sum((term.matrix() for term in self.terms[1:]), self.terms[0].matrix())
-
-    def enclosure(self) -> Float[Array, "2 2"]:
-        return jnp.stack([term.enclosure() for term in self.terms]).sum(0)
-
-
-def split_fast(operator: Operator) -> tuple[Operator, tuple[Operator, ...]] | None:
-    """The term that is diagonalised with no n × n matrix and the other terms, if there is one."""
-    first, *rest = operator.terms if isinstance(operator, Sum) else (operator,)
-    fast = isinstance(first, Fourier | KroneckerSum) or (isinstance(first, Diagonal) and not rest)
-    return (first, tuple(rest)) if fast else None

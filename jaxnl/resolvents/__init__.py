@@ -1,7 +1,7 @@
-"""Batches of independent solves with shifted copies of H."""
+"""Batches of independent solves with shifted copies of H, through lineax."""
 
-from .factors import band_width, factor_kind
-from .sums import AXIS, Resolvents, Workspace
+from .pencils import factor_cost, factor_kind
+from .sums import Factors, Resolvents, Workspace
 from .superlu import new_token
 
-__all__ = ["AXIS", "Resolvents", "Workspace", "band_width", "factor_kind", "new_token"]
+__all__ = ["Factors", "Resolvents", "Workspace", "factor_cost", "factor_kind", "new_token"]

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Complex
 
+from .tags import declare_unstructured
+
 Rows = tuple[Complex[Array, "n"], ...]
 
 
@@ -37,14 +39,7 @@ class BandOperator(lx.AbstractLinearOperator):
         return self.in_structure()
 
 
-for _question in (
-    lx.is_symmetric,
-    lx.is_diagonal,
-    lx.is_tridiagonal,
-    lx.is_positive_semidefinite,
-    lx.is_negative_semidefinite,
-):
-    _question.register(BandOperator)(lambda _: False)  # pyright: ignore
+declare_unstructured(BandOperator)
 
 
 class Factors(NamedTuple):
@@ -79,24 +74,9 @@ class BandLU(lx.AbstractLinearSolver[Factors]):
         return jax.lax.scan(eliminate, ((zero, (zero,) * width),) * width, operator.bands)[1]
 
     def compute(
-        self, state: Factors, vector: Complex[Array, "n *lanes"], options: dict[str, Any]
-    ) -> tuple[Complex[Array, "n *lanes"], lx.RESULTS, dict[str, Any]]:
-        """Trailing axes of `vector` and of the factors broadcast, as independent solves."""
-        n = len(vector)
-
-        # In place, which is up to three times faster than a scan. Rows past an end meet zeros.
-        def forward(i: Any, x: Array) -> Array:
-            row = x[i] - sum(band[i] * x[i - 1 - k] for k, band in enumerate(state.lower))
-            return jax.lax.dynamic_update_index_in_dim(x, row, i, 0)
-
-        def backward(count: Any, x: Array) -> Array:
-            i = n - 1 - count
-            known = sum(band[i] * x[i + 1 + k] for k, band in enumerate(state.upper))
-            row = x[i] * state.inverse_pivots[i] - known
-            return jax.lax.dynamic_update_index_in_dim(x, row, i, 0)
-
-        solution = jax.lax.fori_loop(0, n, backward, jax.lax.fori_loop(1, n, forward, vector))
-        return solution, lx.RESULTS.successful, {}
+        self, state: Factors, vector: Complex[Array, "n"], options: dict[str, Any]
+    ) -> tuple[Complex[Array, "n"], lx.RESULTS, dict[str, Any]]:
+        return _substitute(state, vector), lx.RESULTS.successful, {}
 
     def transpose(self, state: Factors, options: dict[str, Any]) -> tuple[Factors, dict[str, Any]]:
         lower = tuple(jnp.roll(band, k + 1, 0) for k, band in enumerate(state.upper))
@@ -108,3 +88,34 @@ class BandLU(lx.AbstractLinearSolver[Factors]):
 
     def assume_full_rank(self) -> bool:
         return True
+
+
+@jax.custom_batching.custom_vmap
+def _substitute(factors: Factors, vector: Complex[Array, "n *lanes"]) -> Complex[Array, "n *lanes"]:
+    """Trailing axes of `vector` and of the factors broadcast, as independent solves."""
+    n = len(vector)
+
+    # In place, which is up to three times faster than a scan. Rows past an end meet zeros.
+    def forward(i: Any, x: Array) -> Array:
+        row = x[i] - sum(band[i] * x[i - 1 - k] for k, band in enumerate(factors.lower))
+        return jax.lax.dynamic_update_index_in_dim(x, row, i, 0)
+
+    def backward(count: Any, x: Array) -> Array:
+        i = n - 1 - count
+        known = sum(band[i] * x[i + 1 + k] for k, band in enumerate(factors.upper))
+        row = x[i] * factors.inverse_pivots[i] - known
+        return jax.lax.dynamic_update_index_in_dim(x, row, i, 0)
+
+    return jax.lax.fori_loop(0, n, backward, jax.lax.fori_loop(1, n, forward, vector))
+
+
+@_substitute.def_vmap
+def _substitute_lanes(size: int, batched: Any, *arguments: Any) -> tuple[Array, bool]:
+    """JAX would put the batch first, where a row's numbers lie far apart."""
+    factors, vector = jax.tree.map(
+        lambda x, mapped: jnp.moveaxis(x, 0, -1) if mapped else x[..., None],
+        list(arguments),
+        list(batched),
+    )
+    vector = jnp.broadcast_to(vector, (*vector.shape[:-1], size))
+    return jnp.moveaxis(_substitute(factors, vector), -1, 0), True

@@ -6,17 +6,27 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import lineax as lx
+import numpy as np
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, Complex, Int, UInt32
+from jaxtyping import Array, Complex, UInt32
 
-from ..arrays import frozen
 from ..operators import Operator
-from .factors import Factoriser, factoriser
+from ..support.arrays import magnitude
+from .banded import BandLU
+from .pencils import factor_kind, folding, pencil, plain_pencil
+from .superlu import HostLU
 
-AXIS = "shifts"
 CHUNK_ELEMENTS = 1 << 21
+# For how many lengths of panel the host keeps sparse factors: a solve's and its adjoint's.
+HOST_LENGTHS = 6
 
+Shifts = Complex[Array, "shifts"]
 Table = Complex[Array, "shifts rows columns"] | None
+# The shifts come last, where they fill the vector lanes of a band solve.
+Vectors = Complex[Array, "n vectors shifts"]
+# a, b and the arrays of the solver's state. Each has the leading axes (device, chunk).
+Factors = tuple[Array, Array, list[Array]]
 
 
 class Workspace(eqx.Module):
@@ -27,42 +37,129 @@ class Workspace(eqx.Module):
 
 
 class Resolvents(eqx.Module):
-    """The matrices a·M + b·H, factorised once, for each group of panels and each shift.
+    """Solves with a·M + b·H for a batch of shifts. A device sees only its own share of them."""
 
-    Arrays here have leading axes (device, group, chunk). A device sees only its own slice.
-    """
-
-    factoriser: Factoriser
-    state: Any
+    hamiltonian: Operator
+    mass: Operator | None
+    workspace: Workspace
+    chosen: lx.AbstractLinearSolver | None = eqx.field(static=True)  # by the user
     layout: tuple[int, int, int] = eqx.field(static=True)  # devices, chunks, shifts in a chunk
-    mesh: Mesh | None = eqx.field(static=True)
 
     def __init__(
         self,
         hamiltonian: Operator,
         mass: Operator | None,
-        a: Complex[Array, "groups shifts"],
-        b: Complex[Array, "groups shifts"],
         workspace: Workspace,
+        chosen: lx.AbstractLinearSolver | None,
+        shifts: int,
         vectors: int,
     ):
-        """`vectors` is the most right-hand sides that one shift will get at a time."""
-        self.mesh = workspace.mesh
-        devices = 1 if self.mesh is None else self.mesh.size
-        own = -(-a.shape[1] // devices)
+        """`vectors` is about how many right-hand sides each shift will get at a time."""
+        self.hamiltonian, self.mass = hamiltonian, mass
+        self.workspace, self.chosen = workspace, chosen
+        devices = 1 if workspace.mesh is None else workspace.mesh.size
+        own = -(-shifts // devices)
         chunks = -(-own // max(16, CHUNK_ELEMENTS // (vectors * hamiltonian.size)))
         self.layout = (devices, chunks, -(-own // chunks))
-        # A solve may also use a second set of resolvents, for B⁻¹.
-        batches = 2 * len(a) * devices * chunks
-        self.factoriser = factoriser(*frozen((hamiltonian, mass)), workspace.token, batches)
 
-        def factorise(shared: Factoriser, shifts: tuple[Array, Array]) -> Any:
-            flat = [each.reshape(len(a) * chunks, -1) for each in shifts]
-            state = jax.lax.map(lambda pair: shared.factorise(*pair), flat)
-            return jax.tree.map(lambda x: x.reshape(1, len(a), chunks, *x.shape[1:]), state)
+    def factorise(self, a: Shifts, b: Shifts) -> Factors:
+        def own_share(this: Resolvents, shifts: tuple[Array, Array]) -> list[Array]:
+            states = jax.lax.map(lambda pair: this._factorise(*pair), [x[0] for x in shifts])
+            return [leaf[None] for leaf in states]
 
-        shifts = tuple(jnp.moveaxis(self._deal(frozen(x).T, "edge"), -1, 1) for x in (a, b))
-        self.state = self._on_devices(factorise, PartitionSpec(AXIS))(self.factoriser, shifts)
+        shifts = self._deal(a, "edge"), self._deal(b, "edge")
+        return *shifts, self._on_devices(own_share, dealt=True)(self, shifts)
+
+    def sum(
+        self, factors: Factors, after: Table, before: Table, x: Complex[Array, "inputs columns n"]
+    ) -> Complex[Array, "outputs columns n"]:
+        """Σ_q after[q] @ (a_q·M + b_q·H)⁻¹ (before[q] @ x). A table of None is the identity."""
+
+        def own_share(shared: tuple, dealt: tuple) -> Array:
+            this, x = shared
+
+            def chunk(part: tuple) -> Array:
+                factors, after, before = part
+                if before is None:
+                    y = jnp.broadcast_to(x.T[..., None], (*x.T.shape, self.layout[2]))
+                else:
+                    y = jnp.einsum("icn,qri->ncrq", x, before)
+                y = this.solve(factors, y.reshape(len(y), -1, y.shape[-1])).reshape(y.shape)
+                return y.sum(-1).T if after is None else jnp.einsum("qlr,ncrq->lcn", after, y)
+
+            parts = jax.tree.map(lambda leaf: leaf[0], dealt)
+            if self.layout[1] == 1:
+                total = chunk(jax.tree.map(lambda leaf: leaf[0], parts))
+            else:
+                rows = (before if after is None else after).shape[1]  # pyright: ignore
+                zero = jnp.zeros((rows, *x.shape[1:]), x.dtype)
+                total = jax.lax.scan(lambda sum, part: (sum + chunk(part), None), zero, parts)[0]
+            mesh = self.workspace.mesh
+            return total if mesh is None else jax.lax.psum(total, mesh.axis_names)
+
+        tables = jax.tree.map(lambda table: self._deal(table, "constant"), (after, before))
+        return self._on_devices(own_share, dealt=False)((self, x), (factors, *tables))
+
+    def solve(self, factors: Factors, x: Vectors) -> Vectors:
+        """With the factors of one chunk."""
+        places = None if self.chosen else folding(self.hamiltonian, self.mass)
+
+        def for_shift(a: Array, b: Array, arrays: list[Array], x: Array) -> Array:
+            operator, solver = self._system(a, b)
+            state = operator if self._on_host else _with_arrays(solver, operator, arrays)
+
+            def one(vector: Array) -> Array:
+                if self.chosen is None:
+                    return lx.linear_solve(operator, vector, solver, state=state, throw=False).value
+                # lineax's iterations take a tiny right-hand side for zero.
+                size = magnitude(vector)
+                found = lx.linear_solve(operator, vector / size, solver, state=state, throw=False)
+                fine = (found.result == lx.RESULTS.successful) | ~vector.any()
+                return found.value * jnp.where(fine, size, jnp.nan)
+
+            return jax.vmap(one, 1, 1)(x)
+
+        x = x if places is None else x[np.argsort(places)]
+        x = self._over_shifts(for_shift)(*factors, x)
+        return x if places is None else x[places]
+
+    @property
+    def _on_host(self) -> bool:
+        return self.chosen is None and factor_kind(self.hamiltonian, self.mass) == "sparse"
+
+    def _system(self, a: Array, b: Array) -> tuple[lx.AbstractLinearOperator, Any]:
+        if self.chosen is not None:
+            return plain_pencil(self.hamiltonian, self.mass, a, b), self.chosen
+        solvers = dict(
+            diagonal=lx.Diagonal(well_posed=True),
+            banded=BandLU(),
+            sparse=HostLU(self.workspace.token, HOST_LENGTHS * self.layout[0] * self.layout[1]),
+            dense=lx.LU(),
+        )
+        kind = factor_kind(self.hamiltonian, self.mass)
+        return pencil(self.hamiltonian, self.mass, a, b), solvers[kind]
+
+    def _factorise(self, a: Shifts, b: Shifts) -> list[Array]:
+        def for_shift(a: Array, b: Array) -> list[Array]:
+            operator, solver = self._system(a, b)
+            return jax.tree.leaves(eqx.filter(solver.init(operator, {}), eqx.is_array))
+
+        return [] if self._on_host else self._over_shifts(for_shift)(a, b)
+
+    def _over_shifts(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`vmap` over last axes. On a CPU, LAPACK gets one matrix at a time: its batches wait for
+        free threads, and deadlock if other batches or other devices hold them all."""
+        lapack = self.chosen is not None or factor_kind(self.hamiltonian, self.mass) == "dense"
+        if not (lapack and jax.default_backend() == "cpu"):
+            return jax.vmap(function, -1, -1)
+
+        def in_turn(a: Array, b: Array, *rest: Any) -> Any:
+            if not rest:  # so the factors keep their shifts first, where each is contiguous
+                return jax.lax.map(lambda pair: function(*pair), (a, b))
+            arguments = a, b, rest[0], jnp.moveaxis(rest[1], -1, 0)
+            return jnp.moveaxis(jax.lax.map(lambda each: function(*each), arguments), 0, -1)
+
+        return in_turn
 
     def _deal(self, x: Array, mode: str) -> Array:
         """Split the leading axis, of shifts, into (device, chunk, shift), padding it as needed."""
@@ -70,55 +167,22 @@ class Resolvents(eqx.Module):
         padding = [(0, devices * chunks * width - len(x))] + [(0, 0)] * (x.ndim - 1)
         return jnp.pad(x, padding, mode).reshape(*self.layout, *x.shape[1:])
 
-    def _on_devices(self, function: Callable[..., Any], out: PartitionSpec) -> Callable[..., Any]:
-        """`function(shared, dealt)`, run by each device on its slice of `dealt`."""
-        if self.mesh is None:
+    def _on_devices(self, function: Callable[..., Any], dealt: bool) -> Callable[..., Any]:
+        """`function(shared, own)`, run by each device on its slice. The output is `dealt` or not."""
+        if (mesh := self.workspace.mesh) is None:
             return function
-        specs = (PartitionSpec(), PartitionSpec(AXIS))
+        whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
         return jax.shard_map(
-            function, mesh=self.mesh, in_specs=specs, out_specs=out, check_vma=False
+            function,
+            mesh=mesh,
+            in_specs=(whole, split),
+            out_specs=split if dealt else whole,
+            check_vma=False,
         )
 
-    def sum(
-        self, group: Int[Array, ""], after: Table, before: Table, x: Complex[Array, "inputs n"]
-    ) -> Complex[Array, "outputs n"]:
-        """Σ_q after[q] @ (a_q·M + b_q·H)⁻¹ (before[q] @ x). A table of None is the identity."""
-        flipped = [None if table is None else table.mT for table in (before, after)]
-        inputs = len(x)
-        outputs = next(table.shape[1] for table in (after, before) if table is not None)
-        # JAX cannot transpose a host callback, and its rule for opaque solves needs square maps.
-        square = lambda y: jnp.pad(y, ((0, max(inputs, outputs) - len(y)), (0, 0)))  # noqa: E731
-        return jax.lax.custom_linear_solve(
-            lambda y: y,
-            square(x),
-            lambda _, y: square(self._sum(group, after, before, y[:inputs], False)),
-            lambda _, y: square(self._sum(group, flipped[0], flipped[1], y[:outputs], True)),
-        )[:outputs]
 
-    def _sum(self, group: Array, after: Table, before: Table, x: Array, transpose: bool) -> Array:
-        def own_share(shared: tuple, dealt: tuple) -> Array:
-            solver, group, x = shared
-            state, *tables = jax.tree.map(lambda leaf: leaf[0], dealt)
-            state = jax.tree.map(lambda leaf: leaf[group if len(leaf) > 1 else 0], state)
-
-            def chunk(part: tuple) -> Array:
-                state, after, before = part
-                if before is None:
-                    y = jnp.broadcast_to(x.T[..., None], (*x.T.shape, self.layout[2]))
-                else:
-                    y = jnp.tensordot(x, before.T, (0, 0))
-                y = solver.solve(state, y, transpose)
-                return y.sum(-1).T if after is None else jnp.einsum("qlr,nrq->ln", after, y)
-
-            parts = (state, *tables)
-            first = jax.tree.map(lambda leaf: leaf[0], parts)
-            if self.layout[1] == 1:
-                total = chunk(first)
-            else:
-                zero = jnp.zeros_like(jax.eval_shape(chunk, first))
-                total = jax.lax.scan(lambda sum, part: (sum + chunk(part), None), zero, parts)[0]
-            return total if self.mesh is None else jax.lax.psum(total, AXIS)
-
-        tables = jax.tree.map(lambda table: self._deal(table, "constant"), (after, before))
-        run = self._on_devices(own_share, PartitionSpec())
-        return run((self.factoriser, group, x), (self.state, *tables))
+def _with_arrays(solver: Any, operator: lx.AbstractLinearOperator, arrays: list[Array]) -> Any:
+    """A solver's state, from its arrays. Loops and branches cannot carry the rest."""
+    like = eqx.filter_eval_shape(solver.init, operator, {})
+    shapes, rest = eqx.partition(like, lambda x: isinstance(x, jax.ShapeDtypeStruct))
+    return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), arrays), rest)

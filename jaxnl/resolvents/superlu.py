@@ -11,10 +11,19 @@ import secrets
 import threading
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
 import numpy as np
 import scipy.sparse as sp
+from jaxtyping import Array, Complex, UInt32
 from scipy.sparse.linalg import SuperLU, splu
+
+from ..operators import Entries
+from .tags import declare_unstructured
 
 
 @functools.cache
@@ -57,10 +66,10 @@ class _Pencils:
     def matches(self, key: tuple[np.ndarray, ...]) -> bool:
         return all(map(np.array_equal, self.key, key))
 
-    def solve(self, x: np.ndarray, out: np.ndarray, transpose: bool) -> None:
+    def solve(self, x: np.ndarray, out: np.ndarray) -> None:
         def one(shift: int) -> None:
             box = self.boxes[shift]
-            out[shift] = box[0].solve(x[shift].T, "T" if transpose else "N").T if box else np.nan
+            out[shift] = box[0].solve(x[shift].T).T if box else np.nan
 
         for job in [_worker(shift).submit(one, shift) for shift in range(len(x))]:
             job.result()
@@ -91,28 +100,92 @@ def stored() -> int:
     return len(_orphans) + sum(map(len, list(_stores.values())))
 
 
-def solve(
-    token: np.ndarray, x: np.ndarray, *key: np.ndarray, transpose: bool, capacity: int
-) -> np.ndarray:
-    """Solve (a·M + b·H) y = x, for x of shape (*lanes, shifts, vectors, n).
+def _solve_on_host(token: Any, *words: Any, capacity: int, dtype: Any) -> Any:
+    """Under `vmap`, the shifts vary along the leading axes of x and nothing else is batched."""
+    x, a, b, hamiltonian, mass = (np.array(each).view(dtype)[..., 0] for each in words[:5])
+    index = [np.ravel(each) for each in words[5:]]
+    key = (a.ravel(), b.ravel(), hamiltonian.ravel(), *index[:2], mass.ravel(), *index[2:])
+    store = _stores.get(np.ravel(token).tobytes(), _orphans)
+    with _lock:
+        found = next((each for each in reversed(store) if each.matches(key)), None)
+        if found:
+            store.remove(found)
+        else:
+            del store[: max(0, len(store) + 1 - capacity)]
+        store.append(pencils := found or _Pencils(key, x.shape[-1]))
+    x = np.broadcast_to(x, np.broadcast_shapes(x.shape, (*a.shape, 1)))
+    out = np.empty(x.shape, dtype)
+    pencils.solve(*(each.reshape(a.size, -1, x.shape[-1]) for each in (x, out)))
+    return out[..., None].view(np.uint32)
 
-    `key` is a, b and the entries of H and M, each with leading axes that broadcast to `lanes`.
-    """
-    token, x, key = np.asarray(token), np.asarray(x), tuple(map(np.asarray, key))
-    store = _stores.get(token.reshape(-1, 2)[0].tobytes(), _orphans)
-    distinct = np.broadcast_shapes(*(part.shape[:-1] for part in key))
-    lanes = np.broadcast_shapes(x.shape[:-3], distinct, token.shape[:-1])
-    x = np.broadcast_to(x, lanes + x.shape[-3:])
-    out = np.empty_like(x, order="C")
-    for lane in np.ndindex(lanes):
-        own = tuple(np.broadcast_to(part, lanes + part.shape[-1:])[lane] for part in key)
-        with _lock:
-            found = next((each for each in reversed(store) if each.matches(own)), None)
-            if found:
-                store.remove(found)
-            else:
-                # Room for two solves, since XLA may interleave independent ones.
-                del store[: max(0, len(store) + 1 - 2 * capacity * int(np.prod(distinct)))]
-            store.append(pencils := found or _Pencils(own, x.shape[-1]))
-        pencils.solve(x[lane], out[lane], transpose)
-    return out
+
+class SparsePencil(lx.AbstractLinearOperator):
+    """a·M + b·H, with both as coordinate lists, since lineax has no sparse operator."""
+
+    a: Complex[Array, ""]
+    b: Complex[Array, ""]
+    hamiltonian: Entries
+    mass: Entries
+    size: int = eqx.field(static=True)
+
+    def mv(self, vector: Complex[Array, "n"]) -> Complex[Array, "n"]:
+        mass, hamiltonian = (
+            jax.ops.segment_sum(values * vector[columns], rows, self.size)
+            for values, rows, columns in (self.mass, self.hamiltonian)
+        )
+        return self.a * mass + self.b * hamiltonian
+
+    def as_matrix(self) -> Complex[Array, "n n"]:
+        return jax.vmap(self.mv, 1, 1)(jnp.eye(self.size, dtype=self.a.dtype))
+
+    def transpose(self) -> "SparsePencil":
+        flipped = (Entries(x.values, x.columns, x.rows) for x in (self.hamiltonian, self.mass))
+        return SparsePencil(self.a, self.b, *flipped, self.size)  # pyright: ignore
+
+    def in_structure(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((self.size,), self.a.dtype)
+
+    def out_structure(self) -> jax.ShapeDtypeStruct:
+        return self.in_structure()
+
+
+declare_unstructured(SparsePencil)
+
+
+class HostLU(lx.AbstractLinearSolver[SparsePencil]):
+    """SuperLU behind a callback. It factorises at the first solve, and keeps `capacity` batches."""
+
+    token: UInt32[Array, "2"]
+    capacity: int = eqx.field(static=True)
+
+    def init(self, operator: Any, options: dict[str, Any]) -> SparsePencil:
+        return operator
+
+    def compute(
+        self, state: SparsePencil, vector: Complex[Array, "n"], options: dict[str, Any]
+    ) -> tuple[Complex[Array, "n"], lx.RESULTS, dict[str, Any]]:
+        # Numbers cross as 32-bit words. The callback runs on another thread, where JAX would round
+        # them to single precision if `jax.enable_x64` is only a context.
+        def as_words(x: Array) -> Array:
+            parts = jnp.stack([x.real, x.imag], -1).astype(vector.real.dtype)
+            return jax.lax.bitcast_convert_type(parts, jnp.uint32).reshape(*x.shape, -1)
+
+        hamiltonian, mass = state.hamiltonian, state.mass
+        words = [as_words(x) for x in (vector, state.a, state.b, hamiltonian.values, mass.values)]
+        index = [jnp.asarray(x, jnp.int32) for x in (*hamiltonian[1:], *mass[1:])]
+        callback = functools.partial(_solve_on_host, capacity=self.capacity, dtype=vector.dtype)
+        found = jax.pure_callback(
+            callback, words[0], self.token, *words, *index, vmap_method="expand_dims"
+        )
+        found = found.reshape(-1, 2, 2) if vector.dtype.itemsize == 16 else found
+        parts = jax.lax.bitcast_convert_type(found, vector.real.dtype)
+        return jax.lax.complex(*parts.T), lx.RESULTS.successful, {}
+
+    def transpose(self, state: SparsePencil, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        return state.transpose(), options
+
+    def conj(self, state: SparsePencil, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        return jax.tree.map(jnp.conj, state), options
+
+    def assume_full_rank(self) -> bool:
+        return True

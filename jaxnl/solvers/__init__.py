@@ -1,17 +1,35 @@
-"""Ways to solve the collocation system. They know nothing of contours."""
+"""The collocation system, and ways to solve it. Each says where it applies and what it costs."""
 
-from .base import Request, Run, Solver
+from .base import Inverse, Solver, Work, require_positive
 from .direct import Direct
+from .panel import Lifted, cross, force, lift
 from .shooting import Shooting
-from .whole import GMRES, FixedPoint, WholeSolver
+from .system import AdjointLoop, ForwardLoop, Starts, System, Tolerances
+from .tails import last_coefficients, tails
+from .whole import GMRES, FixedPoint
+
+# Those that are chosen among.
+SOLVERS = (Shooting(), Direct(), FixedPoint(), GMRES())
 
 __all__ = [
     "GMRES",
+    "SOLVERS",
+    "AdjointLoop",
     "Direct",
     "FixedPoint",
-    "Request",
-    "Run",
+    "ForwardLoop",
+    "Inverse",
+    "Lifted",
     "Shooting",
     "Solver",
-    "WholeSolver",
+    "Starts",
+    "System",
+    "Tolerances",
+    "Work",
+    "cross",
+    "force",
+    "last_coefficients",
+    "lift",
+    "require_positive",
+    "tails",
 ]

@@ -2,79 +2,97 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Float
 
-from ..arrays import noise
-from ..assessment import Assessment, Misfits
-from ..calculus import State
-from ..system import Reading, System, Trajectory
-from .implicit import LinearProblem
-from .iteration import Report
-from .panel import with_forcing
+from ..calculus import Calculus, Cost, Scheme, State
+from ..support.loops import Report
+from .system import Kicks, Starts, System, Tolerances
 
-# A probe only has to show the size of the response.
-PROBE_TOLERANCE = 1e-2
-
-Unknowns = tuple[State, Trajectory]
-Respond = Callable[
-    [Float[Array, ""], Float[Array, "panels"]], tuple[Float[Array, ""], Bool[Array, ""]]
-]
+# The time that a small compiled loop spends on anything but arithmetic, in each step.
+OVERHEAD = 20e-6
 
 
-class Request(NamedTuple):
-    value: State
-    misfits: Misfits
-    save_at: Reading | None
-    progress: bool
+class Work(NamedTuple):
+    """An estimate of a problem's size, as one calculus sees it."""
+
+    calculus: Calculus
+    panels: float
+    degree: int
+    modes: int
+    columns: int
+    sweeps: float  # over each panel, in a march
+    sweep: float  # seconds for each
+    action: float  # ∫‖what is iterated on‖dt
+    felt: bool  # whether the solution feels most of that
+    gain: float  # the logarithm of the most that a state can grow
+    loop_gain: float
+    tol: float
+    cost: Cost
+
+    @property
+    def unknowns(self) -> int:
+        """On a panel."""
+        return (self.degree + 1) * self.columns * self.modes
 
 
-class Run(NamedTuple):
-    """`respond(at_condition, at_panels)` injects noise of those sizes into the same system.
-
-    It gives the largest state that results, and whether that solve converged.
-    """
-
-    states: Trajectory | None
-    saved: Complex[Array, "times modes"] | None
-    assessment: Assessment  # of each panel
-    defect: Float[Array, ""]  # of the condition
+class Answer(NamedTuple):
+    unknown: State
+    starts: Starts | None  # None from a solver that marches
+    largest: Any  # the norm of any start; from a solver that marches, only if there were kicks
     report: Report
-    respond: Respond
+
+
+class Inverse(NamedTuple):
+    """A solver, set up for one system."""
+
+    # From the right side, any kicks and the tolerances.
+    solve: Callable[[State, Kicks, Tolerances], Answer]
+    # What setting up has cost, and the error of each panel's propagator, if it builds them.
+    report: Report | None = None
+    errors: Float[Array, "capacity"] | None = None
 
 
 class Solver(eqx.Module):
-    """How the collocation system is solved."""
+    """How the collocation system is solved. A subclass says where it applies and what it costs."""
+
+    # Among the solvers, those of a higher rank fail less often.
+    sturdiness: ClassVar[int]
+    # Whether it finds μ alone, so that a last march must find the other states.
+    marches: ClassVar[bool] = False
+    # Whether it copes with any condition that rounding allows.
+    exact: ClassVar[bool] = False
+    # Whether it works on its whole buffers, however few panels are in use.
+    whole: ClassVar[bool] = False
+
+    def objection(self, calculus: Calculus) -> str | None:
+        """Why it cannot work with this calculus."""
+        return None
+
+    def suits(self, work: Work) -> bool:
+        """Whether it is worth trying, if the user has not asked for it."""
+        return not work.calculus.marches_only
+
+    def fitted(self, work: Work) -> Self:
+        return self
 
     @abc.abstractmethod
-    def run(self, system: System, request: Request) -> Run: ...
+    def seconds(self, work: Work) -> float: ...
 
+    @abc.abstractmethod
+    def numbers(self, work: Work) -> tuple[float, float]:
+        """How many it keeps for each panel, and how many besides."""
 
-class TrajectoryProblem(LinearProblem):
-    """From (Ψ₀, forcing) to (ψ(0), values at all nodes)."""
-
-    system: System
-
-    def strictness(self) -> tuple[Any, bool]:
-        return self.system.tolerances.accepted, self.system.throw
-
-    def coupling(self, x: Unknowns) -> Unknowns:
-        return self.system.coupling(x)
-
-    def filled(self, rhs: tuple[State, Trajectory | None]) -> Unknowns:
-        return with_forcing(rhs, len(self.system.panels.length), self.system.scheme.degree + 1)
+    @abc.abstractmethod
+    def prepare(
+        self, scheme: Scheme, system: System, tolerances: Tolerances, turned: Any, show: bool
+    ) -> Inverse:
+        """`turned` is the largest τ‖potential‖ of any panel."""
 
 
 def require_positive(**counts: Any) -> None:
     for name, count in counts.items():
         if count is not None and (count != int(count) or count < 1):
             raise ValueError(f"`{name}` must be a positive integer, but is {count}.")
-
-
-def probe_noise(modes: int, at_panels: Float[Array, "panels"]) -> tuple[State, State, Array]:
-    """Directions for the condition and for the panels, and the panels' amplitudes."""
-    # A random direction has 1/√n of the worst one. Large n would make that bound useless.
-    directions = noise(2, modes) * min(1, 8 / modes**0.5)
-    return directions[0], directions[1], at_panels * noise(len(at_panels), seed=1)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from .. import progress
-from ..arrays import norm, ratio
-from .iteration import Report
+from ..support import progress
+from ..support.arrays import norm, ratio
+from ..support.loops import Report
 
 Vector = Complex[Array, "n"]
 

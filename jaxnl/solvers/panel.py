@@ -1,85 +1,78 @@
-"""The collocation equations of one panel, solved from a known start."""
+"""One panel, solved from a known start, and the one rule by which that is differentiated.
 
-from typing import Any
+A change in any float of the equation acts on the solution as a source. So a derivative is one more
+solve of the same panel, and no iterate is kept.
+"""
 
-import equinox as eqx
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
 
-from ..arrays import peak, transposed
-from ..calculus import Nodal, Panel, Scheme, State
-from ..system import Tolerances
-from .implicit import LinearProblem
-from .iteration import Report, fixed_point
-from .sequential import sweep_nodes
+from ..calculus import Loaded, Nodal, Scheme, State
+from ..collocation import Panel, collocation
+from ..problem import Equation
+from ..support.arrays import across_nodes, frozen, peak
 
-MAX_STEPS = 80
-
-
-def with_forcing(rhs: tuple[State, Any], *shape: int) -> tuple[State, Any]:
-    """(start, forcing), with zeros for a forcing of None. `shape` is its own, less the modes."""
-    start, forcing = rhs
-    return start, jnp.zeros((*shape, len(start)), start.dtype) if forcing is None else forcing
+States = Complex[Array, "nodes columns n"]
 
 
-class PanelProblem(LinearProblem):
-    """From (start, forcing) to (start, values at the nodes)."""
+class Lifted(NamedTuple):
+    """Values at a panel's nodes, in the user's coordinates."""
 
-    scheme: Scheme
-    panel: Panel
-    tolerances: Tolerances
-    throw: bool = eqx.field(static=True)
+    states: States
+    slopes: States | None  # by the position in the panel; only a mass needs them
 
-    def strictness(self) -> tuple[Any, bool]:
-        return jnp.maximum(self.tolerances.accepted, self.tolerances.local), self.throw
 
-    def coupling(self, x: tuple[State, Nodal]) -> tuple[State, Nodal]:
-        return 0 * x[0], -self.scheme.generator(self.panel, x[1])
+def lift(scheme: Scheme, equation: Equation, phases: Array, length: Any, values: Nodal) -> Lifted:
+    """From values in a frame that has these `phases`, over a panel of this `length`."""
+    states = scheme.basis.synthesise(phases * values)
+    if equation.mass is None:
+        return Lifted(states, None)
+    slopes = across_nodes(collocation(len(values) - 1).derivative, values)
+    slopes -= 1j * length * scheme.rates * values
+    return Lifted(states, scheme.basis.synthesise(phases * slopes))
 
-    def filled(self, rhs: tuple[State, Nodal | None]) -> tuple[State, Nodal]:
-        return with_forcing(rhs, self.scheme.degree + 1)
 
-    def correction(self, states: Nodal, free: Nodal, forcing: Nodal | None) -> Nodal:
-        scheme, panel = self.scheme, self.panel
-        total = scheme.potential(panel, states)
-        forced = scheme.forced(panel, total if forcing is None else total + forcing)
-        return scheme.precondition(panel, forced + scheme.weigh(free - states))
+def force(equation: Equation, panel: Panel, lifted: Lifted) -> States:
+    """τ((H + v)ψ + f), less iMτψ' if there is a mass."""
+    total = equation.apply(panel.samples, lifted.states)
+    total = panel.length * (total if panel.source is None else total + panel.source[:, None])
+    return total if lifted.slopes is None else total - 1j * equation.weigh(lifted.slopes)
 
-    def _sweep(self, known: State | Nodal, transpose: bool) -> tuple[Nodal, State, Report]:
-        tol = self.tolerances.local
-        return sweep_nodes(self.scheme, self.panel, known, tol, MAX_STEPS, transpose)
 
-    def solve(self, rhs: tuple[State, Nodal | None]) -> tuple[tuple[State, Nodal], Report]:
-        start, forcing = rhs
-        if self.scheme.sequential:
-            known = start if forcing is None else start + self.scheme.forced(self.panel, forcing)
-            states, _, report = self._sweep(known, transpose=False)
-            return (start, states), report
-        free = self.scheme.free(self.panel, start)
+class Crossing(NamedTuple):
+    states: Nodal
+    left: Float[Array, ""]  # the error of the iteration; infinite if it diverged
+    sweeps: Float[Array, ""]
 
-        def step(states: Nodal) -> tuple[Nodal, Any]:
-            change = self.correction(states, free, forcing)
-            return states + change, peak(change)
 
-        states, report = fixed_point(step, free, peak(free), self.tolerances.local, MAX_STEPS)
-        return (start, states), report
+def cross(
+    scheme: Scheme, equation: Equation, panel: Panel, start: State, tol: Any
+) -> tuple[Loaded, Crossing]:
+    """In a stack of derivatives, each component gets its own `left` and `sweeps`."""
+    loaded = scheme.load(frozen(panel))
+    source = None if panel.source is None else (panel.length * panel.source)[:, None]
+    bare = Panel(panel.start, panel.length, panel.samples, None)
+    return loaded, _cross((scheme, loaded, tol), (equation, bare), start, source)
 
-    def solve_transposed(self, rhs: tuple[State, Nodal]) -> tuple[tuple[State, Nodal], Report]:
-        scheme, panel, (start, given) = self.scheme, self.panel, rhs
-        potential, forced, precondition = (
-            transposed(lambda x, method=method: method(panel, x), given)
-            for method in (scheme.potential, scheme.forced, scheme.precondition)
-        )
-        if scheme.sequential:
-            forcing, total, report = self._sweep(forced(given), transpose=True)
-            return (start + given.sum(0) + total, forcing), report
-        weigh = transposed(scheme.weigh, given)
 
-        def step(y: Nodal) -> tuple[Nodal, Any]:
-            change = precondition(given + potential(forced(y)) - weigh(y))
-            return y + change, peak(change)
+@jax.custom_jvp
+def _cross(fixed: tuple, varying: tuple, start: State, source: States | None) -> Crossing:
+    scheme, loaded, tol = fixed
+    forcing = None if source is None else loaded.unphases * scheme.project(source + 0j)
+    if forcing is not None:
+        forcing = jnp.broadcast_to(forcing, (len(forcing), *start.shape))
+    states, report = scheme.solve(loaded, start, forcing, tol)
+    left = jnp.where(report.diverged, jnp.inf, report.error * peak(states))
+    return Crossing(states, left, report.work.astype(left.dtype))
 
-        guess = precondition(given)
-        y, report = fixed_point(step, guess, peak(guess), self.tolerances.local, MAX_STEPS)
-        forcing = forced(y)
-        free = transposed(lambda u: scheme.free(panel, u), start)
-        return (start + free(given + potential(forcing)), forcing), report
+
+@_cross.defjvp
+def _cross_jvp(primals: tuple, tangents: tuple) -> tuple[Crossing, Crossing]:
+    (fixed, varying, _, _), (_, change, start, source) = primals, tangents
+    (scheme, loaded, _), crossing = fixed, _cross(*primals)
+    lifted = lift(scheme, varying[0], loaded.phases, loaded.length, crossing.states)
+    pushed = jax.jvp(lambda both: force(*both, lifted), (varying,), (change,))[1]
+    return crossing, _cross(fixed, varying, start, pushed if source is None else pushed + source)

@@ -5,61 +5,79 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
-from .. import progress
-from ..arrays import complex_dtype, peak, real_dtype
-from ..assessment import tails
-from ..calculus import Panel
-from ..grid import collocation
-from ..system import System
-from .iteration import Report, fixed_point
-from .panel import MAX_STEPS, PanelProblem
+from ..calculus import Loaded, Scheme
+from ..calculus.base import MAX_SWEEPS
+from ..collocation import collocation
+from ..support import progress
+from ..support.arrays import matmul, norm, real_dtype
+from ..support.loops import Report, block_width, fixed_point, over_rows, rows, scan_blocks
+from .system import System
 
-# Panels are solved in batches of about this many numbers, which stay in a CPU's cache.
+# On a CPU, panels are solved in batches of about this many numbers, which stay in its cache.
 BATCH_ELEMENTS = 1 << 12
 
-Columns = Complex[Array, "nodes panels starts modes"]
+Columns = Complex[Array, "panels nodes starts modes"]
 
 
 class Propagators(NamedTuple):
-    """With their relative errors on each panel."""
+    """States are rows: u ↦ u @ matrix."""
 
-    columns: Complex[Array, "panels nodes starts modes"]
-    interior: Float[Array, "panels"]
-    end: Float[Array, "panels"]
-    iteration: Float[Array, "panels"]
+    steps: Complex[Array, "capacity modes modes"]  # across each panel
+    readings: Complex[
+        Array, "times modes modes"
+    ]  # from a panel's start to each of the loop's times
+    read_panels: Int[Array, "times"]
+    errors: Float[Array, "capacity"] | None
     report: Report
 
 
-def propagators(system: System, modes: int, show: bool) -> Propagators:
-    scheme, count = system.scheme, len(system.panels.length)
-    on_cpu = jax.default_backend() == "cpu"
-    batches = min(
-        count, round(count * (scheme.degree + 1) * modes**2 / BATCH_ELEMENTS) * on_cpu or 1
-    )
-    width = -(-count // batches)
-    batches = -(-count // width)
-    iterate = _preconditioned if scheme.solves[0] else _in_real_arithmetic
+def propagators(scheme: Scheme, system: System, tol: Any, show: bool) -> Propagators:
+    loop, modes = system.loop, system.value.shape[-1]
+    identity = jnp.eye(modes, dtype=system.value.dtype)
+    elements = BATCH_ELEMENTS if jax.default_backend() == "cpu" else 256 * BATCH_ELEMENTS
+    width = 1.4 * min(elements / ((scheme.degree + 1) * modes**2), elements / 256)
+    width = 1 if scheme.solves else block_width(width, system.capacity)
+    # A scheme with resolvents is there to leave stiff modes unresolved.
+    judged = loop.closed and not scheme.solves
 
-    def batch(number: Any) -> tuple:
-        # The last batch repeats a panel rather than compile for a second size.
-        index = jnp.minimum(number * width + jnp.arange(width), count - 1)
-        panels = system.panels if batches == 1 else jax.tree.map(lambda x: x[index], system.panels)
-        columns, report = iterate(system, panels, modes)
+    def batch(carry: tuple, first: Any) -> tuple[tuple, tuple]:
+        loaded = over_rows(scheme.load, rows(system.table, first, width))
+        if scheme.solves:
+            columns, report = scheme.solve(
+                jax.tree.map(lambda x: x[0], loaded), identity, None, tol
+            )
+            columns = columns[None]
+        else:
+            columns, report = _in_real_arithmetic(scheme, loaded, modes, tol)
         if show:
-            progress.report(number + 1, batches)
-        errors = jax.vmap(tails, (None, 0, 1))(scheme, panels, columns)
-        return (columns.swapaxes(0, 1), *errors, jnp.full(width, report.error)), report
+            progress.report(first + width, system.count)
+        readings, work, steps, diverged = carry
+        readings = loop.read(readings, first + jnp.arange(width), columns)
+        work += report.work * width * modes
+        carry = readings, work, jnp.maximum(steps, report.steps), diverged | report.diverged
+        errors = _tails(columns) if judged else None
+        return carry, (columns[:, -1] * loaded.phases[:, -1], errors)
 
-    arrays, reports = jax.lax.map(batch, jnp.arange(batches))
-    report = jax.tree.map(jnp.max, reports)._replace(work=reports.work.sum() * width * modes)
-    return Propagators(*(x.reshape(-1, *x.shape[2:])[:count] for x in arrays), report)  # pyright: ignore
+    start = loop.start_reading(identity), jnp.int32(0), jnp.int32(0), jnp.bool_(False)
+    (readings, work, most, diverged), (steps, errors) = scan_blocks(
+        batch, start, system.count, system.capacity, width
+    )
+    report = Report(jnp.zeros_like(tol), most, work, diverged)
+    return Propagators(steps, readings, loop.read_panels, errors, report)
 
 
-def _in_real_arithmetic(system: System, panels: Panel, modes: int) -> tuple[Columns, Report]:
+def _tails(columns: Columns) -> Float[Array, "panels"]:
+    """The norm of the last two Chebyshev coefficients of all the columns together."""
+    last = collocation(columns.shape[1] - 1).coefficients[-2:].astype(real_dtype())
+    return norm(matmul(last, columns.reshape(*columns.shape[:2], -1)).reshape(len(columns), -1))
+
+
+def _in_real_arithmetic(
+    scheme: Scheme, panels: Loaded, modes: int, tol: Any
+) -> tuple[Columns, Report]:
     """Two real matrix products a step, however many terms the potential has."""
-    scheme = system.scheme
     # An extra node, whose state and whose −iW are the identity, lets the product add the start.
     integral = np.pad(collocation(scheme.degree).integral, (0, 1)).astype(real_dtype())
     integral[:, -1] = 1
@@ -80,26 +98,8 @@ def _in_real_arithmetic(system: System, panels: Panel, modes: int) -> tuple[Colu
         new = jnp.tensordot(integral, old @ slopes, 1)
         # A few nodes show the change, which is as smooth as the solution.
         some = slice(scheme.degree % stride or stride, -1, stride)
-        return new, 2 * abs(new[some] - old[some]).max()
+        return new, norm((new[some] - old[some]).ravel()) / (modes * len(panels.length)) ** 0.25
 
     first = jnp.tensordot(integral, slopes[..., ::2, :], 1)
-    one = jnp.ones_like(system.tolerances.local)
-    parts, report = fixed_point(step, first, one, system.tolerances.local, MAX_STEPS)
-    return jax.lax.complex(parts[:-1, ..., ::2], parts[:-1, ..., 1::2]), report
-
-
-def _preconditioned(system: System, panels: Panel, modes: int) -> tuple[Columns, Report]:
-    scheme, identity = system.scheme, jnp.eye(modes, dtype=complex_dtype())
-    free = jnp.broadcast_to(identity, (scheme.degree + 1, modes, modes))
-
-    def correction(panel: Panel, columns: Array) -> Array:
-        problem = PanelProblem(scheme, panel, system.tolerances, system.throw)
-        return jax.vmap(problem.correction, (1, 1, None), 1)(columns, free, None)
-
-    def step(columns: Columns) -> tuple[Columns, Any]:
-        change = jax.vmap(correction, (0, 1), 1)(panels, columns)
-        return columns + change, peak(change)
-
-    start = jnp.broadcast_to(identity, (len(free), len(panels.length), modes, modes))
-    one = jnp.ones_like(system.tolerances.local)
-    return fixed_point(step, start, one, system.tolerances.local, MAX_STEPS)
+    parts, report = fixed_point(step, first, jnp.ones_like(tol), tol, MAX_SWEEPS)
+    return jax.lax.complex(parts[:-1, ..., ::2], parts[:-1, ..., 1::2]).swapaxes(0, 1), report

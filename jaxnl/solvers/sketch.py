@@ -8,66 +8,71 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import ratio
-from ..calculus import Panel, State
-from ..grid import interpolation
+from ..calculus import Loaded, Scheme, State
+from ..collocation import Reading, barycentric
 from ..operators import MatrixFree
-from ..system import Reading, System
+from ..support.arrays import ratio
+from ..support.loops import row
+from .system import System
 
 # At the start, middle or end of a step, for a state, with that weight taken implicitly.
 Slope = Callable[[int, State, float], State]
 
 
-def sketched_loop(system: System, steps: int) -> Callable[[State], State]:
-    """ψ(0) ↦ Σ α_k ψ(t_k), in single precision, by `steps` steps a panel in the rotating frame.
+def sketched_loop(scheme: Scheme, system: System, turned: Any) -> Callable[[State], State]:
+    """The left side of the equation for μ, in single precision, by steps in the rotating frame.
 
     They are of the implicit midpoint rule where that costs one product, and otherwise of the
     classical Runge–Kutta method.
     """
-    scheme, panels, exact = system.scheme, system.panels, system.reading
-    points = (np.arange(steps)[:, None] + np.array([0, 0.5, 1])) / steps
-    matrix = interpolation(scheme.degree, points).astype(np.float32)
-    lengths = panels.length / steps
+    rule, stages = (_midpoint, 1) if scheme.implicit else (_runge_kutta, 4)
+    steps = jnp.ceil(jnp.clip(5 * turned, scheme.degree / 3.6, 1e3) / stages).astype(int)
+    lengths = system.table.length / steps
 
-    position = steps * ratio(exact.elapsed, panels.length[exact.panel])
-    within = jnp.clip(jnp.floor(position), 0, steps - 1)
-    s = position - within
-    rule = _midpoint if scheme.implicit else _runge_kutta
-    weights = [s] if scheme.implicit else _dense_output(s)
-    index = exact.panel * steps + within.astype(exact.panel.dtype)
-    reading = Reading(index, jnp.stack([1 + 0 * s, *weights], -1), s * lengths[exact.panel])
+    def within_steps(exact: Reading) -> Reading:
+        position = ratio(exact.elapsed, lengths[exact.panel])
+        within = jnp.clip(jnp.floor(position), 0, steps - 1)
+        s = position - within
+        weights = jnp.stack([1 + 0 * s, *([s] if scheme.implicit else _dense_output(s))], -1)
+        return Reading(exact.panel * steps + within.astype(int), weights, s * lengths[exact.panel])
 
-    scheme, reading, alphas, lengths, samples = _in_single_precision(
-        (scheme, reading, system.condition.weights, lengths, panels.samples)
+    is_reading = lambda x: isinstance(x, Reading)  # noqa: E731
+    loop = jax.tree.map(
+        lambda x: within_steps(x) if is_reading(x) else x, system.loop, is_leaf=is_reading
     )
+    scheme, loop, lengths = _in_single_precision((scheme, loop, lengths))
 
-    def cross_panel(carry: tuple[State, State], panel: tuple) -> tuple[Any, None]:
-        number, length, values = panel
-        half = scheme.turn(length / 2)
-        phases = [jnp.ones(1, half.dtype), half, half**2]
-        unphases = list(map(scheme.reciprocal, phases))
+    def left_side(unknown: State) -> State:
+        def cross_panel(index: Any, carry: tuple) -> tuple:
+            length, values = lengths[index], _in_single_precision(row(system.table.samples, index))
+            half = scheme.turn(length / 2)
+            phases = [jnp.ones(1, half.dtype), half, half**2]
+            unphases = list(map(scheme.reciprocal, phases))
 
-        def step(carry: tuple[State, State], item: tuple) -> tuple[Any, None]:
-            (start, loop), (index, rows) = carry, item
+            def step(count: Any, carry: tuple) -> tuple:
+                start, readings = carry
+                points = (count + np.array([0, 0.5, 1])) / steps
+                rows = barycentric(scheme.degree, points.astype(np.float32))
+                samples = [jnp.tensordot(rows, x, 1) for x in values]
 
-            def slope(node: int, state: State, own: float) -> State:
-                here: Any = tuple(jnp.tensordot(rows[node], x, 1) for x in values)
-                point = Panel(length, index, here, None, phases[node], unphases[node])
-                return -1j * scheme.node_potential(point, state, own).astype(state.dtype)
+                def slope(node: int, state: State, own: float) -> State:
+                    here = tuple(x[node] for x in samples)
+                    point = Loaded(length, here, phases[node], unphases[node])
+                    return -1j * scheme.at_node(point, state, own).astype(state.dtype)
 
-            stages, end = rule(slope, start)
-            loop = reading.add_to(
-                loop, scheme.rates, index, lambda: jnp.stack([start, *stages]), alphas
-            )
-            return (phases[2] * end, loop), None
+                slopes, end = rule(slope, start)
+                number = index * steps + count
+                readings = loop.read(readings, number[None], jnp.stack([start, *slopes])[None])
+                return phases[2] * end, readings
 
-        # The checkpoints keep a transpose from storing the factors of every step.
-        items = (number * steps + jnp.arange(steps), matrix)
-        return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), carry, items)  # pyright: ignore
+            start = carry[0] + loop.feed(unknown, index)
+            return jax.lax.fori_loop(0 * steps, steps, step, (start, carry[1]))
 
-    items = (jnp.arange(len(lengths)), lengths, samples)
-    cross: Any = jax.checkpoint(cross_panel, prevent_cse=False)  # pyright: ignore
-    return lambda start: jax.lax.scan(cross, (start, jnp.zeros_like(start)), items)[0][1]
+        start = jnp.zeros_like(unknown), loop.start_reading(unknown)
+        end, readings = jax.lax.fori_loop(0 * system.count, system.count, cross_panel, start)
+        return loop.left_side(scheme, unknown, readings, end + loop.feed(unknown, system.count))
+
+    return left_side
 
 
 def _midpoint(slope: Slope, start: State) -> tuple[list[State], State]:

@@ -2,81 +2,125 @@
 
 import abc
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from ..arrays import frozen, norm, peak, transposed
-from ..assessment import assess
-from ..calculus import State
-from ..system import System, Trajectory
-from .base import (
-    PROBE_TOLERANCE,
-    Request,
-    Run,
-    Solver,
-    TrajectoryProblem,
-    Unknowns,
-    probe_noise,
-    require_positive,
-)
-from .implicit import implicit_solve
-from .iteration import Report, fixed_point
+from ..calculus import Calculus, Loaded, Nodal, Scheme, State
+from ..operators import NANO
+from ..support.arrays import peak
+from ..support.loops import Report, fixed_point, put, row
+from .base import OVERHEAD, Answer, Inverse, Solver, Work, require_positive
 from .krylov import gmres
+from .system import Kicks, System, Tolerances, march
 
-Stacked = Complex[Array, "rows modes"]
+Stacked = Complex[Array, "rows columns modes"]
+Trajectory = Complex[Array, "capacity nodes columns modes"]
+
+# ∫‖v‖dt, and the logarithm of any gain, beyond which they are not tried unasked.
+MAX_ACTION, MAX_GAIN = 6, 3
 
 
 class WholeSolver(Solver):
+    whole: ClassVar[bool] = True
+
     @abc.abstractmethod
     def iterate(
         self, sweep: Callable[[Stacked], Stacked], rhs: Stacked, tol: Any, show: bool
     ) -> tuple[Stacked, Report]:
         """Solve x = sweep(x) + rhs."""
 
-    def run(self, system: System, request: Request) -> Run:
-        system = system.loaded()
-        problem = _WholeProblem(system, self, request.progress)
-        (start, states), report = implicit_solve(problem, (request.value, system.forcing()))
-
-        # One more sweep changes the states by what the iteration has left undone.
-        fixed, value, start, old = frozen((system, request.value, start, states))
-        forcing, source = fixed.potential(old), fixed.forcing()
-        forcing = forcing if source is None else forcing + source
-        residual = fixed.march(start, forcing) - old
-        left = jax.vmap(peak)(fixed.potential(residual))
-        left += jax.vmap(peak)(residual * fixed.panels.phases) / len(old)
-        assessment = jax.vmap(assess, (None, 0, 0, 0, 0, 0))(
-            fixed.scheme, fixed.panels, request.misfits, fixed.starts(start, old), old, left
+    def objection(self, calculus: Calculus) -> str | None:
+        if calculus.sweeps_whole:
+            return None
+        return (
+            f"{type(calculus).__name__} has no closed form for B⁻¹, which {type(self).__name__} "
+            "needs. Pair it with Shooting() or Direct(), or leave `solver` free."
         )
-        defect = norm(start + fixed.loop(old + residual) - value)
 
-        def respond(at_condition: Any, at_panels: Any) -> tuple[Any, Any]:
-            first, second, amplitudes = probe_noise(len(start), at_panels)
-            kicks = jnp.broadcast_to(amplitudes[:, None, None] * second, old.shape)
-            tol = jnp.asarray(PROBE_TOLERANCE / old.size**0.5, defect.dtype)
-            loose = replace(fixed, tolerances=replace(fixed.tolerances, outer=tol))
-            (_, response), report = _WholeProblem(loose, self, False).solve(
-                (at_condition * first, kicks)
+    def suits(self, work: Work) -> bool:
+        return bool(work.loop_gain and work.action < MAX_ACTION and work.gain < MAX_GAIN)
+
+    def steps(self, work: Work) -> float:
+        return 3 + (12 + 7 * work.action / max(1.2 - work.loop_gain, 0.1) if work.action else 0)
+
+    def seconds(self, work: Work) -> float:
+        return (self.steps(work) + work.sweeps) * work.panels * (1.5 * work.sweep + OVERHEAD)
+
+    def numbers(self, work: Work) -> tuple[float, float]:
+        return 12 * work.unknowns, 0
+
+    def prepare(
+        self, scheme: Scheme, system: System, tolerances: Tolerances, turned: Any, show: bool
+    ) -> Inverse:
+        loop = system.loop
+        close = scheme.inverse_condition(loop.weights, loop.times) if loop.closed else None
+        # The phases are all that a scheme with no factors loads, and each iteration needs them.
+        loaded = None if scheme.solves else jax.vmap(scheme.load)(system.table)
+
+        def evolve(
+            unknown: State, kicks: Kicks, old: Trajectory | None, total: Trajectory
+        ) -> tuple:
+            """The evolution under H, forced by the potential on the `old` values."""
+
+            def cross(index: Any, start: State, total: Trajectory) -> tuple[State, Nodal, Any]:
+                panel: Loaded = row(loaded, index) or scheme.load(row(system.table, index))
+                states = scheme.free(panel, start)
+                if old is not None:
+                    states += scheme.forced(panel, scheme.potential(panel, row(old, index)))
+                # A contour's first node would lack what it drops, but this is to be the start.
+                summed = row(total, index) + (states.at[0].set(start) if scheme.solves else states)
+                return panel.phases[-1] * states[-1], states, put(total, index, summed[None])
+
+            found = march(scheme, system, unknown, kicks, cross, total)
+            return found.left_side, found.kept
+
+        def invert(value: State, kicks: Kicks, guess: State, old: Trajectory | None) -> Stacked:
+            """S⁻¹ by the Sherman–Morrison formula: march, then cancel the condition's defect by B⁻¹.
+
+            An exact B⁻¹ makes the `guess` for μ irrelevant. With the last iterate as the guess, an
+            inexact one only slows the iteration down.
+            """
+            zeros = jnp.zeros((system.capacity, scheme.degree + 1, *value.shape), value.dtype)
+            unknown = guess if close else value
+            left_side, states = evolve(unknown, kicks, old, zeros)
+            if close:
+                change = close(value - left_side)
+                unknown, states = guess + change, evolve(change, None, None, states)[1]
+            return jnp.concatenate([unknown[None], states.reshape(-1, *value.shape)])
+
+        def unstack(x: Stacked) -> tuple[State, Trajectory]:
+            return x[0], x[1:].reshape(system.capacity, scheme.degree + 1, *x.shape[1:])
+
+        def solve(value: State, kicks: Kicks, tolerances: Tolerances) -> Answer:
+            constant, zero = invert(value, kicks, 0 * value, None), jnp.zeros_like(value)
+            x, report = self.iterate(
+                lambda x: invert(zero, None, *unstack(x)), constant, tolerances.outer, show
             )
-            return peak(response * fixed.panels.phases), report.error <= 10 * tol
+            unknown, states = unstack(x)
+            starts = jnp.concatenate([states[:, 0], zero[None]])
+            work = (report.work + 1) * system.count.astype(jnp.int32)
+            return Answer(unknown, starts, peak(starts), report._replace(work=work))
 
-        saved = request.save_at and request.save_at.of_all(system.scheme.rates, states)
-        report = report._replace(work=(report.work + 2) * len(old))
-        return Run(states, saved, assessment, defect, report, respond)
+        return Inverse(solve)
 
 
 class FixedPoint(WholeSolver):
-    """The paper's iteration Φ ← S⁻¹(CΦ + F). It needs the least memory, and a weak potential."""
+    """The paper's iteration Φ ← S⁻¹(CΦ + F). It needs a weak potential."""
 
     max_steps: int = eqx.field(static=True, default=300)
 
+    sturdiness: ClassVar[int] = 0
+
     def __check_init__(self):
         require_positive(max_steps=self.max_steps)
+
+    def suits(self, work: Work) -> bool:
+        weak = work.action < 0.2 * (1 - work.loop_gain) or not work.action
+        return weak and super().suits(work)
 
     def iterate(
         self, sweep: Callable[[Stacked], Stacked], rhs: Stacked, tol: Any, show: bool
@@ -94,8 +138,17 @@ class GMRES(WholeSolver):
     restart: int = eqx.field(static=True, default=80)
     max_steps: int = eqx.field(static=True, default=400)
 
+    sturdiness: ClassVar[int] = 1
+
     def __check_init__(self):
         require_positive(restart=self.restart, max_steps=self.max_steps)
+
+    def seconds(self, work: Work) -> float:
+        orthogonalising = 2.5 * NANO * work.unknowns * work.panels * self.steps(work) ** 2
+        return super().seconds(work) + orthogonalising
+
+    def numbers(self, work: Work) -> tuple[float, float]:
+        return (12 + self.restart) * work.unknowns, 0
 
     def iterate(
         self, sweep: Callable[[Stacked], Stacked], rhs: Stacked, tol: Any, show: bool
@@ -103,40 +156,6 @@ class GMRES(WholeSolver):
         def operator(x: Array, _: Any) -> tuple[Array, int]:
             return x - sweep(x.reshape(rhs.shape)).ravel(), 1
 
-        x, report = gmres(operator, rhs.ravel(), tol, self.restart, self.max_steps, show)
+        # The pipeline checks the answer in any case.
+        x, report = gmres(operator, rhs.ravel(), tol, self.restart, self.max_steps, show, False)
         return x.reshape(rhs.shape), report
-
-
-class _WholeProblem(TrajectoryProblem):
-    """Iterations see ψ(0) and the values at all nodes as one array."""
-
-    solver: WholeSolver
-    show: bool = eqx.field(static=True)
-
-    def _unstack(self, x: Stacked) -> Unknowns:
-        return x[0], x[1:].reshape(-1, self.system.scheme.degree + 1, x.shape[1])
-
-    def _constant(self, rhs: tuple[State, Trajectory | None]) -> Stacked:
-        """S⁻¹F."""
-        return _stack(self.system.invert(*rhs, jnp.zeros_like(rhs[0])))
-
-    def _sweep(self, x: Stacked) -> Stacked:
-        """S⁻¹C x."""
-        start, states = self._unstack(x)
-        forcing = self.system.potential(states)
-        return _stack(self.system.invert(jnp.zeros_like(start), forcing, start))
-
-    def solve(self, rhs: tuple[State, Trajectory | None]) -> tuple[Unknowns, Report]:
-        tol = self.system.tolerances.outer
-        x, report = self.solver.iterate(self._sweep, self._constant(rhs), tol, self.show)
-        return self._unstack(x), report
-
-    def solve_transposed(self, rhs: Unknowns) -> tuple[Unknowns, Report]:
-        given, tol = _stack(rhs), self.system.tolerances.outer
-        y, report = self.solver.iterate(transposed(self._sweep, given), given, tol, False)
-        return transposed(self._constant, rhs)(y), report
-
-
-def _stack(unknowns: Unknowns) -> Stacked:
-    start, states = unknowns
-    return jnp.concatenate([start[None], states.reshape(-1, len(start))])

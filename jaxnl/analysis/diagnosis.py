@@ -1,0 +1,229 @@
+"""Whether a problem is well posed: the paper's test, and the conditioning that decides."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.core
+import numpy as np
+import scipy.linalg as la
+
+from ..calculus import Survey
+from ..calculus.half_strip import HalfStrip
+from ..operators import Box, Diagonal, Fourier
+from ..operators.host import DENSE, densely, on_host
+from ..pipeline import Plan, solve, survey_of
+from ..problem import Condition, Problem
+from ..support.arrays import epsilon, is_double, noise
+from ..support.results import RESULTS
+from .zeros import characteristic, find_zeros, interpolated, searchable
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnosis:
+    """The report of `jaxnl.diagnose`. Print it.
+
+    Attributes:
+        well_posed: Whether B = I + Σ α_k U(t_k) is known to be invertible.
+        condition_number: max(‖B‖, 1)·‖B⁻¹‖. For a large problem it is a bound or an estimate.
+        resonance: The energy at which a singular B fails, if it has one.
+        paper_test: Whether no zero of b lies in the half-strip round the spectrum. With a
+            potential this is neither necessary nor sufficient.
+        zeros: Zeros of b(z) = 1 + Σ α_k exp(−i t_k z) beside the spectrum.
+        discrete_zeros: Those of the paper's b_N, on the plan's panels or on a single one.
+        contour: Points along the plan's contour for its longest panels, or along the paper's.
+        eigenvalues: Those of M⁻¹H, or None if they are expensive.
+        half_strip: (b_s, d_s), such that the spectrum has Re z ≥ b_s and |Im z| ≤ d_s.
+    """
+
+    well_posed: bool
+    condition_number: float
+    resonance: complex | None
+    paper_test: bool
+    zeros: np.ndarray
+    discrete_zeros: np.ndarray
+    contour: np.ndarray
+    eigenvalues: np.ndarray | None
+    half_strip: tuple[float, float]
+    _source: str  # how the condition number was found
+
+    @property
+    def verdict(self) -> str:
+        """The first line of the report."""
+        number = f"condition number {self.condition_number:.3g} ({self._source})"
+        if self.well_posed:
+            return f"The problem is well posed: I + Σ α_k U(t_k) has {number}."
+        text = f"The problem is ill-posed: I + Σ α_k U(t_k) is singular, with {number}."
+        if self._source == UNKNOWN:
+            text = "The problem may be ill-posed: no method could invert I + Σ α_k U(t_k)."
+        if self.resonance is not None:
+            text += f" The condition resonates at the energy {_number(self.resonance)}."
+        return text + " Change the weights or the times, or add damping."
+
+    def __repr__(self) -> str:
+        left, height = self.half_strip
+        return "\n".join(
+            [
+                self.verdict,
+                f"H's spectrum lies in the half-strip Re z ≥ {left:.4g}, |Im z| ≤ {height:.4g}.",
+                f"Zeros of b: {self._describe(self.zeros)}.",
+                f"Zeros of b_N: {self._describe(self.discrete_zeros)}.",
+                f"The paper's test (v = 0) {'passes' if self.paper_test else 'fails'}.",
+            ]
+        )
+
+    def _describe(self, zeros: np.ndarray) -> str:
+        if not len(zeros):
+            return "none near the spectrum"
+        nearest = _number(zeros[np.argmin(abs(np.imag(zeros)))])
+        inside = _inside(zeros, *self.half_strip).sum()
+        return (
+            f"{len(zeros)} near the spectrum, {inside} in the half-strip, the closest at {nearest}"
+        )
+
+
+UNKNOWN = "not found"
+SINGLE_PANEL_DEGREE = 24
+
+
+def _number(z: complex) -> str:
+    return f"{z.real:.6g}" if abs(z.imag) <= 1e-9 * abs(z) else f"{z.real:.6g}{z.imag:+.6g}i"
+
+
+def _inside(zeros: np.ndarray, left: float, height: float) -> np.ndarray:
+    slack = 1e-7 * (abs(zeros) + abs(zeros).mean() if len(zeros) else 0)
+    return (np.real(zeros) >= left - slack) & (abs(np.imag(zeros)) <= height + slack)
+
+
+def diagnose(problem: Problem, plan: Plan | None = None) -> Diagnosis:
+    """A printable report on whether `problem` is well posed. A `plan` adds its b_N and contour."""
+    survey = survey_of(problem)
+    with jax.core.eval_context():
+        return _diagnosis(problem, survey, plan)
+
+
+def _diagnosis(problem: Problem, survey: Survey, plan: Plan | None) -> Diagnosis:
+    weights, times = map(np.asarray, (problem.condition.weights, problem.condition.times))
+    values = _eigenvalues(problem)
+    box = survey.spectrum if values is None else Box.around(values)
+    strip = float(box.low), float(max(box.top, -box.bottom, 0))
+    low = max(box.low, survey.mean - searchable(times) / 2)
+    high = box.high + 2 * np.pi / max(times.max(initial=0), 1e-3 * survey.duration)
+    zeros = find_zeros(weights, times, low, high)
+    edges, degree = np.array([0, survey.duration]), SINGLE_PANEL_DEGREE
+    if plan is not None:
+        edges, degree = np.asarray(plan.edges(problem)), plan.degree
+    contour = _contour(plan, survey, float(np.diff(edges).max()), strip, high, zeros)
+    discrete = find_zeros(*interpolated(weights, times, edges, degree), low, high)
+
+    number, limit, source, energy = _conditioning(problem, survey, values)
+    well_posed = bool(number < limit)
+    if not well_posed and values is not None:
+        with np.errstate(all="ignore"):
+            residuals = np.nan_to_num(abs(characteristic(weights, times, values)), nan=np.inf)
+        energy = values[residuals.argmin()] if residuals.min() < 1e3 / limit else energy
+    resonance = None if well_posed or energy is None else complex(energy)
+    passes = not _inside(zeros, *strip).any()
+    return Diagnosis(
+        well_posed, number, resonance, passes, zeros, discrete, contour, values, strip, source
+    )
+
+
+def _eigenvalues(problem: Problem) -> Any:
+    """All those of M⁻¹H, or None if they do not come cheaply."""
+    hamiltonian, mass = problem.hamiltonian, problem.mass
+    if mass is None and isinstance(hamiltonian, Diagonal | Fourier):
+        values = hamiltonian.values if isinstance(hamiltonian, Diagonal) else hamiltonian.symbol
+        return np.asarray(values, complex).ravel()
+    if hamiltonian.size > 4 * DENSE:
+        return None
+    matrix = densely(on_host(hamiltonian)).astype(complex)
+    if mass is not None:
+        return la.eigvals(matrix, densely(on_host(mass)))
+    return la.eigvalsh(matrix) + 0j if la.ishermitian(matrix) else la.eigvals(matrix)
+
+
+def _contour(
+    plan: Plan | None,
+    survey: Survey,
+    length: float,
+    strip: tuple[float, float],
+    high: float,
+    zeros: np.ndarray,
+) -> np.ndarray:
+    if plan is not None and (points := plan.calculus.contour(survey, length)) is not None:
+        return points
+    height = max(strip[1], abs(np.imag(zeros)).min(initial=2 / length) / 2, 1e-2 / length)
+    reach = np.arcsinh(2 * (high - strip[0]) / height + 10)
+    return HalfStrip(strip[0] - height, height).curve(np.sinh(np.linspace(-reach, reach, 401)))[0]
+
+
+def _conditioning(problem: Problem, survey: Survey, values: Any) -> tuple[float, float, str, Any]:
+    """The condition number, the most that can be told from infinity, its source, and an energy."""
+    weights, times = map(np.asarray, (problem.condition.weights, problem.condition.times))
+    box = survey.spectrum
+    if not weights.any():
+        return 1.0, np.inf, "exact", None
+    rounding = epsilon() * (10 + box.radius() * survey.duration)
+    if problem.size <= DENSE:
+        propagators, accuracy = _propagators(problem)
+        matrix = np.eye(problem.size) + np.tensordot(weights, propagators, 1)
+        if not (np.isfinite(matrix).all() and accuracy < 1e-2):
+            return np.inf, 0, UNKNOWN, None
+        _, singular, rows = np.linalg.svd(matrix)
+        state, hamiltonian = rows[-1].conj(), _generator(problem)
+        energy = np.vdot(state, hamiltonian @ state)
+        sharp = np.linalg.norm(hamiltonian @ state - energy * state) <= 1e-3 * box.radius()
+        with np.errstate(divide="ignore"):
+            number = float(max(singular[0], 1) / singular[-1])
+        return number, 0.1 / max(accuracy, rounding), "computed", energy if sharp else None
+    if (
+        not problem.potential
+        and values is not None
+        and box.half.imag <= 64 * epsilon() * box.radius()
+    ):
+        sizes = abs(characteristic(weights, times, values))
+        with np.errstate(divide="ignore"):
+            return (
+                float(max(sizes.max(), 1) / sizes.min()),
+                0.1 / rounding,
+                "from the spectrum",
+                None,
+            )
+    loop = float(survey.loop_gain)
+    if (survey.gain + survey.potential.top) * survey.duration < 1e-6 and loop < 1 - 1e-5:
+        return (1 + loop) / (1 - loop), np.inf, "at most", None
+    # How much B⁻¹ magnifies a state that occupies every mode.
+    rough = _restated(problem, Condition(noise(problem.size), weights, times))
+    solution = solve(rough, tol=1e-4, throw=False)
+    if RESULTS[solution.result]:
+        return np.inf, 0, UNKNOWN, None
+    size = np.linalg.norm(solution.evaluate(0.0)) / problem.size**0.5
+    return float(max(1, (1 + loop) * size)), np.inf, "estimated", None
+
+
+def _restated(problem: Problem, condition: Condition) -> Problem:
+    """With this condition, and no source."""
+    return eqx.tree_at(
+        lambda p: (p.condition, p.source), problem, (condition, None), is_leaf=lambda x: x is None
+    )
+
+
+def _generator(problem: Problem) -> np.ndarray:
+    matrix = densely(on_host(problem.hamiltonian))
+    return (
+        matrix if problem.mass is None else np.linalg.solve(densely(on_host(problem.mass)), matrix)
+    )
+
+
+def _propagators(problem: Problem) -> tuple[np.ndarray, float]:
+    """U(t_k), and their accuracy."""
+    times = np.asarray(problem.condition.times)
+    if not problem.potential:
+        generator = _generator(problem).astype(complex)
+        with np.errstate(all="ignore"):
+            return np.array([la.expm(-1j * t * generator) for t in times]), 0.0
+    initial = _restated(problem, Condition(np.eye(problem.size)))
+    solution = solve(initial, tol=1e-10 if is_double() else 1e-4, save_at=times, throw=False)
+    return np.asarray(solution.ys), float(solution.error)

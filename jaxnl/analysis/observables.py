@@ -1,0 +1,66 @@
+"""Expectation values and fidelities. Nothing here normalises a state."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..operators import as_operator, as_state
+from ..support.arrays import complex_dtype, own_settings
+
+
+def _as_states(states: Any, size: int) -> Complex[Array, "*batch n"]:
+    if hasattr(states, "dims") or np.shape(states) == (size, 1) != (1, 1):
+        states = as_state(states, "The state")
+    states = jnp.asarray(states, complex_dtype())
+    if states.shape[-1:] != (size,):
+        raise ValueError(
+            f"States must have a last axis of size {size}, but have shape {states.shape}."
+        )
+    return states
+
+
+@own_settings
+def expectation(operator: Any, states: Any) -> Complex[Array, "*batch"]:
+    """⟨ψ|A|ψ⟩ for a state, or for each row of an array. Take `.real` if A is Hermitian."""
+    operator = as_operator(operator, "`operator`")
+    states = _as_states(states, operator.size)
+    return jnp.sum(states.conj() * operator.apply(states), axis=-1)
+
+
+@own_settings
+def state_fidelity(target: Any, states: Any) -> Float[Array, "*batch"]:
+    """|⟨target|ψ⟩|² for a state, or for each row of an array. Any loss of norm lowers it."""
+    target = as_state(target, "`target`")
+    overlap = _as_states(states, len(target)) @ target.conj()
+    return overlap.real**2 + overlap.imag**2
+
+
+@own_settings
+def gate_fidelity(target: Any, states: Any, subspace: Any = None) -> Float[Array, "*batch"]:
+    """|tr(target† U)|² / d², where U is the evolution within a subspace. Leakage lowers it.
+
+    Args:
+        target: The d × d gate.
+        states: Shape `(d, n)`. Row j has evolved from basis state j of the subspace, as
+            `jax.vmap` over the initial states gives it.
+        subspace: The d indices of its basis states, or those states as the rows of a `(d, n)`
+            array. By default the first d.
+    """
+    gate, states = as_operator(target, "`target`").matrix(), jnp.asarray(states, complex_dtype())
+    d = len(gate)
+    subspace = np.arange(d) if subspace is None else subspace
+    if states.shape[-2:-1] != (d,) or states.shape[-1] < d or len(subspace) != d:
+        raise ValueError(
+            f"A {d} × {d} gate needs {d} states as rows and a `subspace` of {d}, but got shape "
+            f"{states.shape} and a subspace of {len(subspace)}."
+        )
+    if np.ndim(subspace) == 1:
+        if not all(0 <= index < states.shape[-1] for index in np.asarray(subspace)):
+            raise ValueError(f"`subspace` must hold indices below {states.shape[-1]}.")
+        within = states[..., np.asarray(subspace)]
+    else:
+        within = states @ jnp.asarray(subspace).conj().T
+    trace = jnp.sum(gate.T.conj() * within, axis=(-2, -1))
+    return (trace.real**2 + trace.imag**2) / d**2

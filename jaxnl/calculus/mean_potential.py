@@ -1,0 +1,96 @@
+"""A preconditioner for a strong potential that is diagonal and smooth in the user's coordinates.
+
+It nearly commutes with H over one panel, so inverting its mean there, point by point, leaves the
+iteration only the commutator.
+"""
+
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+
+from ..collocation import Panel, collocation, integration_eigensystem
+from ..operators import NANO, Box, Dense, Diagonal, diagonalise, transform_cost
+from ..operators.host import is_real
+from ..problem import Equation, Term
+from ..resolvents import Workspace
+from ..support.arrays import complex_dtype, is_double, real_dtype
+from .base import Cost, Loaded, Nodal, Pace, Scheme, plain_sweeps
+from .eigen import Eigen, ModalScheme
+from .survey import Survey
+
+MIN_SIZE = 129
+# How many times stronger than the spread of the occupied energies the potential must be.
+MIN_EXCESS = 24
+
+
+class MeanPotential(Eigen):
+    """`Eigen` for an H that node-by-node sweeps do not suit: a dense one, or any on a GPU."""
+
+    sweeps_whole: ClassVar[bool] = False
+    marches_only: ClassVar[bool] = True
+    takes_mass: ClassVar[bool] = False
+
+    def fitted(self, equation: Equation, survey: Survey, tol: float, value: Any) -> Self | None:
+        main, rest = self.fast_part(equation) or (equation.hamiltonian, ())
+        diagonal = all(isinstance(each, Diagonal | None) for each in (*equation.operators, *rest))
+        diagonal &= all(len(shape) < 2 for shape in equation.shapes)
+        if not (survey.measured and diagonal and is_double()) or isinstance(main, Diagonal):
+            return None
+        unfelt = survey.potential.radius(survey.mean_potential) > MIN_EXCESS * survey.deviation
+        if equation.size < MIN_SIZE or not unfelt:
+            return None
+        return replace(self, _real=is_real(main), _hermitian=not self.fast_part(equation))
+
+    def degrees(self) -> tuple[int, int]:
+        return 16, 24
+
+    def pace(self, equation: Equation, survey: Survey, degree: int) -> Pace:
+        pace = super().pace(equation, survey, degree)
+        pace = pace._replace(limit=1.2 * degree, frequency=pace.frequency / 4)
+        if self.fast_part(equation):
+            return pace
+        absorber = Box(1j * survey.spectrum.centre.imag, 1j * survey.spectrum.half.imag)
+        return pace._replace(iterated=absorber, least=0.0)
+
+    def sweeps(self, degree: int, turned: float, error: float) -> float:
+        return plain_sweeps(turned / 15, error)
+
+    def cost(self, equation: Equation, survey: Survey, degree: int) -> Cost:
+        fast = self.fast_part(equation)
+        transforms = transform_cost(fast[0]) if fast else NANO * 0.6 * equation.size
+        product = 2 * transforms + equation.potential_cost + 30 * NANO
+        return super().cost(equation, survey, degree)._replace(product=product)
+
+    def prepare(
+        self, equation: Equation, survey: Survey, degree: int, workspace: Workspace
+    ) -> Scheme:
+        if self.fast_part(equation):
+            return PreconditionedScheme(**self.fields(equation, survey, degree))
+        # An absorber inside H joins the potential.
+        matrix, real = equation.hamiltonian.matrix(), self.is_real(equation)
+        main = (matrix + matrix.conj().T) / 2
+        main = main.real if real else main
+        basis, energies, remainder = diagonalise(Dense(main), real)
+        outer, shift = (*equation.terms, Term(Dense(matrix - main))), survey.mean_potential
+        fields = self.joined(basis, basis, energies, remainder, (), outer, shift, degree)
+        return PreconditionedScheme(**fields)
+
+
+class PreconditionedScheme(ModalScheme):
+    def load(self, panel: Panel) -> Loaded:
+        weights = collocation(self.degree).integral[-1].astype(real_dtype())
+        diagonal = -self.shift
+        for term in self.outer:
+            mean = 1 if term.signal is None else weights @ panel.samples[term.signal]
+            if term.operator is None or isinstance(term.operator, Diagonal | Dense):
+                diagonal += mean if term.operator is None else mean * term.operator.diagonal()
+        values = integration_eigensystem(self.degree)[0].astype(complex_dtype())[:, None, None]
+        return replace(super().load(panel), factors=1 / (1 + 1j * panel.length * values * diagonal))
+
+    def correction(self, panel: Loaded, gap: Nodal, forced: Nodal) -> Nodal:
+        _, after, before = (x.astype(gap.dtype) for x in integration_eigensystem(self.degree))
+        middle = self.degree // 2
+        turned = panel.phases[middle] * jnp.tensordot(before, gap + forced, 1)
+        solved = self.basis.analyse(panel.factors * self.basis.synthesise(turned))
+        return panel.unphases[middle] * jnp.tensordot(after, solved, 1)

@@ -1,0 +1,163 @@
+"""One panel's equations, by sweeps that visit the nodes in order and use each new value at once.
+
+The integration matrix Q is split into a triangular Adams rule L, which a sweep applies exactly, and
+a small rest that lags one sweep behind: the method of spectral deferred corrections. That takes
+several times fewer sweeps than updating all nodes together, and one node stays in a CPU's cache.
+"""
+
+import functools
+import math
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..collocation import collocation
+from ..operators import Dense, Diagonal, KroneckerSum, MatrixFree
+from ..problem import Equation
+from ..resolvents import Workspace
+from ..support.arrays import across_nodes, computed_once, is_double, peak, real_dtype, row_sums
+from ..support.loops import Report, fixed_point
+from .base import MAX_SWEEPS, Loaded, Nodal, Pace, Scheme, State
+from .eigen import Eigen, ModalScheme
+from .survey import Survey
+
+# How much of its own weight a node takes implicitly, where it can. The rest lags by one node.
+IMPLICIT_SHARE = 0.85
+# The error that a sweep leaves is up to a few times its residual.
+ERROR_PER_RESIDUAL = 5
+
+# Below this size, a batch of all nodes is faster.
+MIN_SIZE = 129
+
+# Real and imaginary parts, kept apart because Q is real.
+Parts = tuple[Float[Array, "nodes columns modes"], Float[Array, "nodes columns modes"]]
+
+
+class _Rule(NamedTuple):
+    """Row j of L gives Σ inner[l]·F[l] over earlier l, + lag[j]·F[last] + own[j]·F[j]."""
+
+    inner: np.ndarray
+    lag: np.ndarray
+    own: np.ndarray
+
+
+@functools.cache
+def _split(degree: int, implicit: bool) -> tuple[_Rule, np.ndarray, np.ndarray]:
+    """L as a rule, Q − L and Q."""
+    nodes, _, integral, _ = collocation(degree)
+    weights, ones = integral[-1], np.ones(degree + 1)
+    earlier = np.tril(np.outer(ones, weights), -1)
+    gap = nodes - earlier.sum(1)
+    own = IMPLICIT_SHARE * implicit * gap
+    rest = integral - earlier - np.diag(own) - np.diag((gap - own)[1:], -1)
+    return _Rule(weights, gap - own, own), rest, integral
+
+
+class NodeSweeps(Eigen):
+    """`Eigen` for a large H with a fast eigenbasis, on a CPU.
+
+    A potential that is diagonal on the grid is inverted at each node, at no further transform.
+    """
+
+    _implicit: bool = eqx.field(static=True, default=False, repr=False, kw_only=True)
+
+    sweeps_whole: ClassVar[bool] = False
+    marches_only: ClassVar[bool] = True
+    takes_mass: ClassVar[bool] = False
+
+    def fitted(self, equation: Equation, survey: Survey, tol: float, value: Any) -> Self | None:
+        fast = self.fast_part(equation)
+        if not fast or equation.size < MIN_SIZE or jax.default_backend() != "cpu":
+            return None
+        terms = (*equation.operators, *fast[1])
+        matrices = any(len(shape) == 2 for shape in equation.shapes)
+        if matrices or not terms or any(isinstance(each, Dense | MatrixFree) for each in terms):
+            return None  # a dense product does better with all nodes at once
+        found: Any = super().fitted(equation, survey, tol, value)
+        return replace(found, _implicit=found._inverts(equation))
+
+    def _inverts(self, equation: Equation) -> bool:
+        if not (fast := self.fast_part(equation)) or isinstance(fast[0], Diagonal):
+            return False
+        diagonal = all(
+            isinstance(each, Diagonal | None) for each in (*equation.operators, *fast[1])
+        )
+        return diagonal and (self._hermitian or not isinstance(fast[0], KroneckerSum))
+
+    def degrees(self) -> tuple[int, int]:
+        return 32 if is_double() else 12, 256
+
+    def pace(self, equation: Equation, survey: Survey, degree: int) -> Pace:
+        pace = super().pace(equation, survey, degree)
+        if not self._implicit:
+            return pace
+        # The solution may feel little of a potential that is strong somewhere on the grid.
+        return pace._replace(limit=0.75 * degree, frequency=pace.frequency / 4)
+
+    def sweeps(self, degree: int, turned: float, error: float) -> float:
+        rate = np.clip(turned / degree * (0.2 if self._implicit else 0.6), 1e-3, 0.7)
+        return math.ceil(math.log(error) / math.log(rate))
+
+    def prepare(
+        self, equation: Equation, survey: Survey, degree: int, workspace: Workspace
+    ) -> Scheme:
+        implicit = self._implicit and self._inverts(equation)
+        return NodeScheme(**self.fields(equation, survey, degree), inverts=implicit)
+
+
+class NodeScheme(ModalScheme):
+    inverts: bool = eqx.field(static=True)
+
+    @property
+    def implicit(self) -> bool:
+        return self.inverts
+
+    def at_node(self, node: Loaded, state: State, weight: Any) -> State:
+        if not self.implicit:
+            return super().at_node(node, state, weight)
+        diagonal = -self.shift
+        for term in self.outer:
+            factor = 1 if term.signal is None else node.samples[term.signal]
+            diagonal += factor if term.operator is None else factor * term.operator.diagonal()
+        diagonal *= node.length
+        # The quotient is written out, since XLA's guards against overflow are slow.
+        real, imag = 1 - weight * diagonal.imag, weight * diagonal.real
+        factors = diagonal * jax.lax.complex(real, -imag) * (1 / (real**2 + imag**2))
+        pointwise = factors * self.basis.synthesise(node.phases * state)
+        unphases = node.unphases if jnp.iscomplexobj(self.rates) else node.phases.conj()
+        return unphases * self.basis.analyse(pointwise)
+
+    def solve(
+        self, panel: Loaded, start: State, forcing: Nodal | None, tol: Any
+    ) -> tuple[Nodal, Report]:
+        split = _split(self.degree, self.implicit)
+        rule, rest, integral = jax.tree.map(lambda x: x.astype(real_dtype()), split)
+        nodal = None if forcing is None else start + self.forced(panel, forcing)
+        known = start if nodal is None else nodal
+        # XLA would work out each of these again for every use.
+        once = (lambda x: x) if self.implicit else computed_once
+
+        def visit(carry: tuple[State, State], item: tuple) -> tuple[tuple[State, State], Any]:
+            (total, last), (weights, point, lagging, given) = carry, item
+            change = jax.lax.complex(*lagging) + total + weights.lag * last
+            x = (start if given is None else given) + jax.lax.complex(change.imag, -change.real)
+            found = once(self.at_node(Loaded(panel.length, *point), once(x), weights.own))
+            return (total + weights.inner * found, found), (found.real, found.imag)
+
+        def sweep(state: tuple[Parts, Parts]) -> tuple[tuple[Any, Parts], Any]:
+            old, zero = state[0], jnp.zeros_like(start)
+            points = panel.samples, panel.phases, panel.unphases
+            found = jax.lax.scan(visit, (zero, zero), (rule, points, old, nodal))[1]
+            new = across_nodes(rest, found[0]), across_nodes(rest, found[1])
+            residual = jnp.sqrt(row_sums((new[0] - old[0]) ** 2 + (new[1] - old[1]) ** 2).max())
+            return (new, found), ERROR_PER_RESIDUAL * residual
+
+        zeros = (jnp.zeros((self.degree + 1, *start.shape), real_dtype()),) * 2
+        (_, found), report = fixed_point(sweep, (zeros, zeros), peak(known), tol, MAX_SWEEPS)
+        real, imag = (across_nodes(integral, part) for part in found)
+        return known + jax.lax.complex(imag, -real), report

@@ -1,0 +1,181 @@
+"""What can be learnt about a problem without solving it."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from ..operators import POINT, Box, Operator, summands
+from ..problem import Equation, Model, Signal
+from ..support.arrays import magnitude, peak, ratio, real_dtype
+
+# Averages come from this many times. The search for short pulses is the walk's, and much finer.
+GLANCES = 1024
+
+
+def glance_times(model: Model) -> Float[Array, "times"]:
+    size = max((math.prod(signal.shape) for signal in model.signals), default=1)
+    count = int(np.clip((1 << 20) // size, 16, GLANCES))
+    # Multiples of the golden ratio are in step with no carrier.
+    return model.duration * ((np.arange(1, count + 1) * 0.6180339887498949) % 1).astype(
+        real_dtype()
+    )
+
+
+class Average(NamedTuple):
+    """Of a signal over time. Sizes are those of the largest entry."""
+
+    value: Inexact[Array, "..."]
+    size: Float[Array, ""]
+    variation: Float[Array, ""]  # the size of the distance from `value`
+    profile: Float[Array, "..."]  # the modulus of each entry
+
+    @staticmethod
+    def of(signal: Signal, times: Float[Array, "times"]) -> "Average":
+        values = signal(times)
+        mean = values.mean(0)
+        sizes = (abs(x).reshape(len(times), -1).max(1).mean() for x in (values, values - mean))
+        return Average(mean, *sizes, abs(values).mean(0))  # pyright: ignore
+
+
+class Survey(eqx.Module):
+    """Energies are those of M⁻¹H and M⁻¹v."""
+
+    duration: Any
+    scale: Any  # about the largest entry of a state, by which states are divided
+    parts: tuple[Box, ...]  # the spectrum of each summand of H
+    expectations: tuple[Any, ...]  # of each, in a state like the solution
+    deviation: Any  # of the energy in that state
+    gain: Any  # at least the rate at which H makes any state grow
+    operators: tuple[Box | None, ...]
+    lightness: Any  # about ‖M⁻¹‖
+    strengths: Float[Array, "signals"]  # how hard a signal of size 1 forces a state of norm 1
+    integrals: Float[Array, "signals"]  # of each signal's size
+    potential: Box  # on average
+    mean_potential: Any
+    loop_gain: Any  # Σ|α_k| ‖U(t_k)‖, with any gain taken to be mild
+    measured: bool = eqx.field(static=True, default=True)
+
+    @property
+    def spectrum(self) -> Box:
+        return Box.plus(*self.parts)
+
+    @property
+    def mean(self) -> Any:
+        return sum(self.expectations)
+
+    def potential_boxes(self, samples: tuple[Any, ...], axes: int) -> Box:
+        """Round v, for samples with this many leading `axes`."""
+        boxes = [
+            _box_of_values(values, axes).times(self.lightness) if box is None else box.times(values)
+            for box, values in zip(self.operators, samples, strict=False)
+        ]
+        return POINT.plus(*boxes)
+
+
+def _box_of_values(values: Any, axes: int) -> Box:
+    if values.ndim == axes + 1:
+        return Box.around(values)
+    off = 1 - np.eye(values.shape[-1], dtype=real_dtype())
+    # Gershgorin's discs or, where that is less, a little more than a random matrix would need.
+    parts = [abs(values + sign * values.conj().mT) * off / 2 for sign in (1, -1)]
+    radii = [jnp.minimum(x.sum(-1), 3 * jnp.sqrt((x**2).sum(-1))).max(-1) for x in parts]
+    return Box.around(jnp.diagonal(values, 0, -2, -1)).plus(Box(0j, radii[0] + 1j * radii[1]))
+
+
+def survey(model: Model, averages: tuple[Average, ...]) -> Survey:
+    equation, duration = model.equation, model.duration
+    masses, lightness = _masses(equation.mass)
+    state = model.value[0] if len(model.value) == 1 else model.value.sum(0)
+    push = averages[-1].profile * (duration * lightness) if equation.forced else None
+    scale = magnitude((model.value, push))
+    state = (state if push is None else state + push) / scale
+    state = jnp.where((state != 0).any(), state, 1)
+    weighed = equation.weigh(state)
+    unit = jnp.vdot(state, weighed).real
+
+    def expect(image: Array) -> Array:
+        return jnp.vdot(state, image).real / unit
+
+    images = [part.apply(state) for part in summands(equation.hamiltonian)]
+    expectations = tuple(map(expect, images))
+    spread = sum(images) - sum(expectations) * weighed
+    # A lumped mass would make a smooth state look rough, so leave that case to refinement.
+    deviation = peak(spread) / unit**0.5 if equation.mass is None else 0 * unit
+
+    operators = tuple(operator and operator.box(masses) for operator in equation.operators)
+    potential, mean_potential, strengths = POINT, 0 * unit, []
+    for operator, box, average in zip(equation.operators, operators, averages, strict=False):
+        value = average.value
+        if operator is None or box is None:
+            image = value * state if value.ndim == 1 else value @ state
+            strengths.append(lightness * equation.size ** (value.ndim - 1))
+            box = _box_of_values(value, 0).times(lightness)
+            wobble = average.variation * lightness * equation.size ** ((value.ndim - 1) / 2)
+        else:
+            image = value * operator.apply(state)
+            strengths.append(box.radius())
+            box, wobble = box.times(value), average.variation * strengths[-1]
+        potential = potential.plus(box, Box(0j, wobble))
+        mean_potential += expect(image)
+    if equation.forced:
+        strengths.append(lightness * equation.size**0.5 / scale)
+
+    gain = equation.hamiltonian.gain()
+    gain = gain if equation.mass is None else jnp.maximum(gain, 0) * lightness
+    rate = jnp.minimum(gain + potential.top, 1 / duration)
+    found = Survey(
+        duration,
+        scale,
+        tuple(part.box(masses) for part in summands(equation.hamiltonian)),
+        expectations,
+        deviation,
+        gain,
+        operators,
+        lightness,
+        jnp.array(strengths, real_dtype()),
+        duration * jnp.array([average.size for average in averages], real_dtype()),
+        potential,
+        mean_potential,
+        abs(model.weights) @ jnp.exp(rate * model.times),
+    )
+    return jax.tree.map(jnp.asarray, found)
+
+
+def _masses(mass: Operator | None) -> tuple[Any, Any]:
+    """The mass of each row, and about ‖M⁻¹‖. A finite-element mass is near its diagonal."""
+    if mass is None:
+        return 1.0, jnp.ones((), real_dtype())
+    diagonal = abs(mass.diagonal())
+    typical = peak(mass @ jnp.ones(mass.size)) / mass.size**0.5
+    masses = jnp.where(diagonal > 0, diagonal, typical)
+    return masses, ratio(2, masses.min())
+
+
+def presumed(model: Model) -> Survey:
+    """A typical problem of these shapes, for choosing a method when the values are traced."""
+    equation: Equation = model.equation
+    first, *rest = summands(equation.hamiltonian)
+    # Most large operators are grids in one dimension, whose energies grow as n².
+    half = max(15, equation.size**2 / 80)
+    driven = bool(equation.operators)
+    return Survey(
+        duration=1.0,
+        scale=1.0,
+        parts=(Box(half + 0j, half + 0j), *(Box(0j, 5 + 0j) for _ in rest)),
+        expectations=(5.0, *(0.0 for _ in rest)),
+        deviation=5.0,
+        gain=0.0,
+        operators=(),
+        lightness=1.0,
+        strengths=np.zeros(0),  # pyright: ignore
+        integrals=np.zeros(0),  # pyright: ignore
+        potential=Box(0j, 10.0 * driven + 0j),
+        mean_potential=0.0,
+        loop_gain=0.9 * bool(len(model.weights)),
+        measured=False,
+    )

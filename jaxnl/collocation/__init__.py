@@ -1,0 +1,34 @@
+"""Panels, their matrices, and functions of time as arrays. Knows nothing of H."""
+
+from .anchors import Anchors, Motion
+from .mesh import MARGIN, Density, Mesh, Panel, Reading, count_below, sample, tabulate
+from .rules import (
+    barycentric,
+    collocation,
+    integration_eigensystem,
+    interpolation,
+    lagrange,
+    resolvable_phase,
+)
+from .walk import Scan, walk
+
+__all__ = [
+    "MARGIN",
+    "Anchors",
+    "Density",
+    "Mesh",
+    "Motion",
+    "Panel",
+    "Reading",
+    "Scan",
+    "barycentric",
+    "collocation",
+    "count_below",
+    "integration_eigensystem",
+    "interpolation",
+    "lagrange",
+    "resolvable_phase",
+    "sample",
+    "tabulate",
+    "walk",
+]

@@ -1,0 +1,101 @@
+"""The times that must be edges of panels. No other edge moves when a problem is perturbed."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..problem import Model
+from ..support.arrays import epsilon, frozen
+
+# Times that differ by less than this many rounding errors are one time.
+COINCIDENT = 16
+SHARED, NOBODY = -1, -2
+
+
+class Motion(NamedTuple):
+    """Which of a model's times are perturbed."""
+
+    duration: bool = False
+    breaks: tuple[bool, ...] = ()  # the problem's, and then each signal's; or () for none
+
+
+class Anchors(eqx.Module):
+    """0, the breaks, any marks and the duration, in order. A segment joins each to the next.
+
+    Anchors that coincide but may move apart keep a segment of length zero between them. In it,
+    each signal has passed its own breaks and no others, which gives each break its own derivative.
+    """
+
+    times: Float[Array, "anchors"]
+    moving: Bool[Array, "anchors"]
+    kept: Bool[Array, "segments"]  # whether the segment gets any panel
+    passed: Bool[Array, "segments signals"]  # whether the signal has just had a break
+    ambiguous: Bool[Array, "segments signals"]  # and is about to have another at the same time
+    carried: Bool[Array, "segments signals"]  # whether a moving break of the signal starts it
+    place: Int[Array, "marks"]  # of each mark among the anchors
+
+    def __init__(self, model: Model, motion: Motion, marks: Any = (), marks_move: Any = False):
+        end, marks = model.duration, jnp.asarray(marks, model.duration.dtype)
+        groups = [model.breaks, *(signal.breaks for signal in model.signals)]
+        counts = [len(group) for group in groups]
+        owner = np.repeat(np.arange(SHARED, len(model.signals)), counts)
+        moves = np.repeat(motion.breaks or [False] * len(groups), counts)
+
+        # A break at either end marks nothing. One at the end moves with the duration alone.
+        breaks = jnp.asarray(model.all_breaks)
+        ended, early = breaks >= end * (1 - COINCIDENT * epsilon()), breaks <= 0
+        breaks = jnp.where(ended, end, jnp.where(early, 0, breaks))
+
+        def joined(first: Any, of_marks: Any, of_breaks: Any, last: Any) -> Array:
+            parts = (first, of_marks, of_breaks, last), (1, len(marks), len(breaks), 1)
+            return jnp.concatenate(list(map(jnp.broadcast_to, *parts)))
+
+        clipped = marks + frozen(jnp.clip(marks, 0, end) - marks)
+        columns = (
+            joined(0 * frozen(end), clipped, breaks, end),
+            joined(
+                False,
+                marks_move,
+                jnp.where(ended, motion.duration, moves & ~early),
+                motion.duration,
+            ),
+            joined(NOBODY, NOBODY, jnp.where(ended | early, NOBODY, owner), NOBODY),
+            joined(False, False, ended, False),
+        )
+        self.place = jnp.zeros(0, int)
+        if len(marks) or len(breaks):
+            order = jnp.argsort(frozen(columns[0]), stable=True)
+            columns = tuple(column[order] for column in columns)
+            self.place = (
+                jnp.zeros_like(order).at[order].set(jnp.arange(len(order)))[1:][: len(marks)]
+            )
+        times, self.moving, owner, ended = columns
+
+        fixed = frozen(times)
+        apart = jnp.diff(fixed) > COINCIDENT * epsilon() * fixed[1:]
+        if len(times) > 2:
+            fixed = jax.lax.cummax(jnp.where(jnp.append(True, apart), fixed, 0))
+        self.times = fixed + (times - frozen(times))
+        self.kept = apart | ((self.moving[1:] | self.moving[:-1]) & ~ended[:-1])
+
+        none = jnp.zeros((len(apart), len(model.signals)), bool)
+        self.passed = self.ambiguous = self.carried = none
+        if len(breaks) and (any(motion.breaks) or motion.duration or marks_move is not False):
+            # A signal's own breaks take precedence over those of the whole problem.
+            mine, ours = owner[:, None] == np.arange(len(model.signals)), owner[:, None] == SHARED
+            own, shared = _around(fixed, mine), _around(fixed, ours)
+            self.carried = _around(fixed, (mine | ours) & self.moving[:, None]).any(0)
+            self.passed, coming = jnp.where(own.any(0), own, shared)
+            self.ambiguous = self.passed & coming & self.carried & ~apart[:, None]
+
+
+def _around(times: Float[Array, "anchors"], chosen: Bool[Array, "anchors k"]) -> Array:
+    """Whether a chosen anchor before each segment, and one after it, has the time of its start."""
+    column = times[:, None]
+    last = jax.lax.cummax(jnp.where(chosen, column, -jnp.inf))
+    following = jax.lax.cummin(jnp.where(chosen, column, jnp.inf), reverse=True)
+    return jnp.stack([last[:-1], following[1:]]) == column[:-1]

@@ -1,0 +1,74 @@
+"""Chebyshev–Gauss–Lobatto nodes, and the matrices that act on values there."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial import chebyshev
+
+
+class Collocation(NamedTuple):
+    """The nodes of one panel, scaled to [0, 1], and matrices that act on values there."""
+
+    nodes: np.ndarray
+    coefficients: np.ndarray  # to Chebyshev coefficients
+    integral: np.ndarray  # to the integral from 0 up to each node
+    derivative: np.ndarray
+
+
+@functools.cache
+def collocation(degree: int) -> Collocation:
+    x = np.sin(np.pi * np.arange(-degree, degree + 1, 2) / (2 * degree))
+    coefficients = np.linalg.inv(chebyshev.chebvander(x, degree))
+    integral = chebyshev.chebvander(x, degree + 1) @ chebyshev.chebint(coefficients, lbnd=-1) / 2
+    integral[0] = 0
+    derivative = 2 * chebyshev.chebvander(x, degree - 1) @ chebyshev.chebder(coefficients)
+    return Collocation((x + 1) / 2, coefficients, integral, derivative)
+
+
+@functools.cache
+def integration_eigensystem(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(q, X, Y) with X diag(q) Y the integration matrix, less the first node, which is known."""
+    values, vectors = np.linalg.eig(collocation(degree).integral[1:, 1:])
+    return (
+        values,
+        np.pad(vectors, ((1, 0), (0, 0))),
+        np.pad(np.linalg.inv(vectors), ((0, 0), (1, 0))),
+    )
+
+
+def interpolation(degree: int, points: np.ndarray) -> np.ndarray:
+    """The matrix from values at the nodes to values at fixed `points` of [0, 1]."""
+    return chebyshev.chebvander(2 * points - 1, degree) @ collocation(degree).coefficients
+
+
+def lagrange(degree: int, s: Float[Array, "*batch"]) -> Float[Array, "*batch nodes"]:
+    """The Lagrange polynomials L_l at points of [0, 1]."""
+    # As plain products: unlike the barycentric form, they can be differentiated on a node.
+    # The factor 4 and the scrambled order keep partial products far from overflow.
+    nodes = collocation(degree).nodes
+    others = np.array([np.delete(nodes, index) for index in range(degree + 1)])
+    others = others[:, np.random.default_rng(0).permutation(degree)]
+    scale = np.prod(4 * (nodes[:, None] - others), axis=-1)
+    return jnp.prod(4 * (s[..., None, None] - others.astype(s.dtype)), -1) / scale.astype(s.dtype)
+
+
+def barycentric(degree: int, s: Float[Array, "points"]) -> Float[Array, "points nodes"]:
+    """As `lagrange`, at a cost that is linear in the degree, but not for differentiating."""
+    nodes = collocation(degree).nodes.astype(s.dtype)
+    signs = (-1.0) ** np.arange(degree + 1) * np.pad(np.ones(degree - 1), 1, constant_values=0.5)
+    gaps = s[:, None] - nodes
+    terms = signs.astype(s.dtype) / jnp.where(gaps == 0, 1e-20, gaps)
+    return terms * (1 / terms.sum(1, keepdims=True))
+
+
+@functools.cache
+def resolvable_phase(degree: int, error: float) -> float:
+    """The largest ωτ for which a panel interpolates exp(iωt) to about this error."""
+    # The last Chebyshev coefficient is 2·J(ωτ/2), for the Bessel function of that order.
+    x = np.geomspace(1e-8, 0.99, 1024)
+    root = np.sqrt(1 - x**2)
+    logarithms = degree * (np.log(x / (1 + root)) + root) - np.log(np.pi * degree / 2) / 2
+    return 2 * degree * float(np.interp(np.log(error), logarithms, x))

@@ -1,0 +1,85 @@
+"""L-BFGS in each parameter's own unit, and the test of whether a point is stationary.
+
+SciPy's L-BFGS cannot step back from a point with no solution, and optax's would need a host
+callback in its line search, which keeps a program out of JAX's persistent cache.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+MEMORY = 50
+# In those units: the largest change of any parameter in a first step, and in any other.
+FIRST_STEP, LONGEST_STEP = 0.1, 1.0
+# Wolfe's constants, and the evaluations that a line search may make.
+DECREASE, CURVATURE, MAX_TRIES = 1e-4, 0.9, 25
+
+
+class Point(NamedTuple):
+    x: np.ndarray
+    loss: float  # infinite where there is no solution
+    gradient: np.ndarray
+
+
+Objective = Callable[[np.ndarray], Point]
+# The unit of each parameter at a point; zero for one that has none yet.
+Units = Callable[[Point], np.ndarray]
+
+
+def lbfgs(objective: Objective, units_at: Units, point: Point) -> Iterator[Point]:
+    """The points after each step. It ends when not even steepest descent gains anything."""
+    from scipy.optimize import LbfgsInvHessProduct  # late, since it is slow to import
+
+    pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=MEMORY)
+    units = units_at(point)
+    while True:
+        # A parameter that has outgrown its unit, or only now has one, changes the metric.
+        if not pairs or np.any(units_at(point) > 30 * units):
+            units = np.maximum(units, units_at(point))
+        slope = units * point.gradient
+        direction = -FIRST_STEP * slope / (abs(slope).max() or 1)
+        if pairs:
+            steps, changes = map(np.array, zip(*pairs, strict=True))
+            steps, changes = steps / np.where(units > 0, units, 1), changes * units
+            root = np.sqrt(steps[-1] @ changes[-1] / (changes[-1] @ changes[-1]))
+            direction = -(root**2) * LbfgsInvHessProduct(steps / root, changes * root).matvec(slope)
+            direction /= max(1, abs(direction).max() / LONGEST_STEP)
+        found = line_search(objective, point, units * direction)
+        if found is None and not pairs:
+            return
+        if found is None:
+            pairs.clear()
+            continue
+        step, change = found.x - point.x, found.gradient - point.gradient
+        if step @ change > 0:
+            pairs.append((step, change))
+        yield (point := found)
+
+
+def line_search(objective: Objective, point: Point, step: np.ndarray) -> Point | None:
+    """A lower point along `step`, which meets the weak Wolfe conditions if it can."""
+    slope, best = point.gradient @ step, None
+    low, high, t = 0.0, np.inf, 1.0
+    for _ in range(MAX_TRIES):
+        if not -t * slope > 4 * np.finfo(point.gradient.dtype).eps * abs(point.loss):
+            break
+        found = objective(point.x + t * step)
+        if not found.loss < min(point.loss + DECREASE * t * slope, (best or point).loss):
+            high, rise = t, found.loss - point.loss - t * slope
+            parabola = -slope * t**2 / (2 * rise) if best is None and 0 < rise < np.inf else np.inf
+            t = float(np.clip(parabola, low + 0.1 * (high - low), (low + high) / 2))
+            continue
+        best = found
+        if found.gradient @ step >= CURVATURE * slope:
+            break
+        low, t = t, min(3 * t, (t + high) / 2)
+    return best
+
+
+def downhill(objective: Objective, units: np.ndarray, point: Point, noise: float) -> bool:
+    """Whether a step against the gradient lowers the loss by more than `noise`."""
+    slope = units * point.gradient
+    found = line_search(objective, point, -FIRST_STEP * units * slope / (abs(slope).max() or 1))
+    return found is not None and found.loss < point.loss - noise

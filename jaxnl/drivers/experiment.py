@@ -1,0 +1,142 @@
+"""A function of the solution of a parametrised problem, with its derivatives."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+
+from ..operators import as_state, is_qutip
+from ..pipeline import Plan, checked_tolerance, plan, solve
+from ..problem import Problem
+from ..support.arrays import real_dtype
+from ..support.programs import Program, quickly_compiled
+from ..support.results import RESULTS, SolveError
+from .parameters import pack
+
+# Up to this size a plan would save less time than it takes to make.
+UNPLANNED = 32
+
+NOT_FINITE = (
+    "The result or its derivative is not finite. Check your function for 0/0 or √0. If a parameter "
+    "moves a jump in a function of time, list the jump's time in `breaks`."
+)
+
+# From a function of one real vector, which also gives each case's failure, to what is wanted of it.
+Transform = Callable[[Callable[[Array], tuple[Array, Array]], Array], tuple]
+
+
+class Experiment:
+    """`outcome(solution, parameters)`, for `problem(parameters)` or for each case in `over`.
+
+    The user's functions are traced afresh, so they are seen with the present values of whatever
+    they read. A program that differs from an earlier one only in such values is not compiled again.
+    """
+
+    def __init__(
+        self,
+        problem: Callable[..., Problem],
+        outcome: Callable[..., Any],
+        parameters: PyTree,
+        over: Any,
+        first: Plan | None,
+        options: dict[str, Any],
+    ):
+        self.problem, self.outcome, self.over = problem, outcome, _as_cases(over)
+        self.packed, self.packing = pack(parameters)
+        start, self.unravel = ravel_pytree(self.packed)
+        self.start = np.asarray(start)
+        self.options = options if first is None else {"tol": first.tol, **options}
+        self.tol: float = checked_tolerance(self.options.get("tol"))
+        # Sweeps tend to end on their hardest case.
+        if first is None and (
+            self._case(self.start, -1).size > UNPLANNED or set(options) - {"tol"}
+        ):
+            first = self._plan_at(self.start, -1)
+        self.plan, self.traced = first, self._trace(first)
+
+    def parameters(self, x: np.ndarray) -> PyTree:
+        return self.packing.unpack(self.unravel(x.astype(self.start.dtype)))
+
+    def plan_for(self, x: np.ndarray) -> Callable[[], Plan]:
+        """The plan in use or else, if it is ever asked for, one made at `x`."""
+        if (known := self.plan) is not None:
+            return lambda: known
+        return functools.cache(functools.partial(plan, self._case(x, -1), **self.options))
+
+    def __call__(self, transform: Transform, x: np.ndarray, tol: float | None = None) -> list[Any]:
+        """Raises `SolveError` where there is no solution."""
+        *outputs, failures = self._run(transform, x, self.plan, self.traced, tol)
+        if failures.any() and tol is None:
+            # A plan can choose another method, and larger buffers.
+            other = self._plan_at(x, int(failures.argmax()))
+            traced = self._trace(other)
+            *outputs, failures = self._run(transform, x, other, traced, tol)
+            if not failures.any():
+                self.plan, self.traced = other, traced
+        if failures.any():
+            raise SolveError("No one method solves all the cases. Choose `calculus` and `solver`.")
+        if not all(np.isfinite(each).all() for each in outputs):
+            raise SolveError(NOT_FINITE)
+        return outputs
+
+    def _case(self, x: np.ndarray, index: int) -> Problem:
+        case = () if self.over is None else (jax.tree.map(lambda leaf: leaf[index], self.over),)
+        return self.problem(self.parameters(x), *case)
+
+    def _plan_at(self, x: np.ndarray, index: int) -> Plan:
+        try:
+            return plan(self._case(x, index), **self.options)
+        except ValueError as invalid:  # such as a time that has left [0, T]
+            if x is self.start:
+                raise
+            raise SolveError(str(invalid)) from invalid
+
+    def _setting(self, plan: Plan | None, tol: float | None) -> Any:
+        if plan is None:
+            return np.asarray(tol or self.tol, real_dtype())
+        return plan if tol is None else plan._with_tol(tol)
+
+    def _trace(self, plan: Plan | None) -> tuple[Program, tuple]:
+        def evaluate(x: Array, setting: Any) -> tuple[Array, Array]:
+            parameters = self.packing.unpack(self.unravel(x))
+            choice: Any = dict(tol=setting) if plan is None else dict(plan=setting)
+
+            def one(*case: Any) -> Any:
+                return solve(self.problem(parameters, *case), throw=False, **choice)
+
+            solution = one() if self.over is None else jax.vmap(one)(self.over)
+            failures = jnp.where(solution.result == RESULTS.successful, 0, solution.error + 1e-30)
+            return jnp.asarray(self.outcome(solution, parameters)), failures.ravel()
+
+        traced = jax.make_jaxpr(evaluate)(self.start, self._setting(plan, None))
+        program = Program(traced.jaxpr)
+        return program, (*traced.consts, *program.literals())
+
+    def _run(
+        self, transform: Transform, x: np.ndarray, plan: Any, traced: tuple, tol: float | None
+    ) -> list[np.ndarray]:
+        setting = jax.tree.leaves(self._setting(plan, tol))
+        found = quickly_compiled(_apply, (0, 1))(
+            transform, *traced, x.astype(self.start.dtype), setting
+        )
+        return list(map(np.asarray, found))
+
+
+def _apply(
+    transform: Transform, program: Program, numbers: tuple, x: Array, setting: list
+) -> tuple:
+    return transform(lambda x: tuple(program(numbers, x, *setting)), x)  # pyright: ignore
+
+
+def _as_cases(over: Any) -> PyTree:
+    """A list is a list of cases. Anything else holds them along the leading axis of its arrays."""
+    if not isinstance(over, list):
+        return over
+    cases = [as_state(case, "A case") if is_qutip(case) else case for case in over]
+    cases = [np.asarray(case) if isinstance(case, list) else case for case in cases]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *cases)

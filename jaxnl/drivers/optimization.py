@@ -1,0 +1,219 @@
+"""One driver, for L-BFGS and for any optax optimiser."""
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+from tqdm.auto import tqdm
+
+from ..pipeline import Plan, Solution
+from ..problem import Problem
+from ..support.programs import quickly_compiled
+from ..support.results import SolveError
+from .descent import Point, downhill, lbfgs
+from .experiment import Experiment
+
+if TYPE_CHECKING:
+    import optax
+
+MAX_HALVINGS = 20
+# A loss that changes by less than this share of itself over so many steps has settled.
+SETTLED, PATIENCE = 1e-9, 6
+
+
+@dataclass(frozen=True)
+class Optimization:
+    """The result of `jaxnl.optimize`.
+
+    Attributes:
+        parameters: The best found, as the PyTree that was given.
+        loss: Their loss.
+        history: The loss at the start and after each step.
+        reason: "target", "stationary", "steps", "blocked" or "interrupted".
+        plan: The last plan or, if none was used, one for these parameters.
+    """
+
+    parameters: Any
+    loss: float
+    history: np.ndarray = field(repr=False)
+    reason: str
+    _plan: Callable[[], Plan] = field(repr=False)
+
+    @property
+    def plan(self) -> Plan:
+        return self._plan()
+
+
+def _value_and_grad(function: Callable[[Array], tuple[Array, Array]], x: Array) -> tuple:
+    (value, failures), gradient = jax.value_and_grad(function, has_aux=True)(x)
+    return value, gradient, failures
+
+
+class _Objective:
+    """The loss and its gradient, remembered for one step."""
+
+    def __init__(self, experiment: Experiment):
+        self.experiment, start = experiment, experiment.start
+        value, gradient = experiment(_value_and_grad, start)
+        self.first = Point(start, float(value), gradient)
+        self.known: list[Point] = []
+
+    def recall(self, x: np.ndarray) -> Point | None:
+        # A line search and its caller may round the same point differently.
+        slack = 4 * np.finfo(self.first.x.dtype).eps * abs(x)
+        return next((each for each in self.known if np.all(abs(each.x - x) <= slack)), None)
+
+    def __call__(self, x: np.ndarray) -> Point:
+        if (found := self.recall(x)) is None:
+            try:
+                value, gradient = self.experiment(_value_and_grad, x)
+                found = Point(x, float(value), gradient)
+            except SolveError:
+                found = Point(x, np.inf, np.zeros_like(self.first.gradient))
+            self.known.append(found)
+        return found
+
+
+def optimize(
+    problem: Callable[..., Problem],
+    loss: Callable[[Solution, Any], Any],
+    parameters: PyTree,
+    optimizer: "optax.GradientTransformation | None" = None,
+    *,
+    over: PyTree = None,
+    steps: int = 200,
+    target: float = -np.inf,
+    progress: bool = True,
+    plan: Plan | None = None,
+    **options: Any,
+) -> Optimization:
+    """Minimise `loss(solution, parameters)`, where `solution` solves `problem(parameters)`.
+
+    It shortens a step that lands on a problem which cannot be solved. Ctrl-C returns the best point
+    so far.
+
+    Args:
+        problem: Builds a `Problem` from the parameters.
+        loss: Gives a real scalar.
+        parameters: The start: a PyTree of real or complex floats, arrays and pulses.
+        optimizer: From optax, which then works in your units. The default is L-BFGS, which finds a
+            unit for each parameter.
+        over: A list or array of cases. Each is solved as `problem(parameters, case)`, and the
+            solution has that axis too.
+        steps: The most to take.
+        target: Stop once the loss is this low.
+        progress: Whether to show a progress bar.
+        plan: One to start with.
+        options: For `jaxnl.plan`, such as `tol`.
+    """
+    experiment = Experiment(problem, loss, parameters, over, plan, options)
+    objective = _Objective(experiment)
+    point = best = objective.first
+    history, reason, tested = [point.loss], "steps", -np.inf
+
+    def units(point: Point) -> np.ndarray:
+        change = max(abs(objective.first.loss), abs(point.loss)) or 1
+        return experiment.packing.units(
+            experiment.unravel(point.x.astype(experiment.start.dtype)), point.gradient, change
+        )
+
+    def is_stationary(point: Point) -> bool:
+        """A loss also settles under a tiny learning rate, or an optimiser that pauses."""
+        noise = SETTLED * max(abs(point.loss), np.ptp(history))
+        return not downhill(objective, units(point), point, noise)
+
+    path = lbfgs(objective, units, point) if optimizer is None else _follow(optimizer, objective)
+    with tqdm(total=steps, desc="optimising", disable=not progress) as bar:
+        try:
+            while point.loss > target and len(history) <= steps:
+                objective.known.clear()
+                if (following := next(path, None)) is None:
+                    walled = any(each.loss == np.inf for each in objective.known[-1:])
+                    reason = "blocked" if walled or not is_stationary(point) else "stationary"
+                    break
+                history.append((point := following).loss)
+                best = point if point.loss < best.loss else best
+                bar.set_postfix(loss=f"{best.loss:.3e}", refresh=False)
+                bar.update()
+                recent = history[-PATIENCE:]
+                settled = len(recent) == PATIENCE and np.ptp(recent) <= SETTLED * abs(point.loss)
+                if (settled or not point.gradient.any()) and len(history) > 2 * tested:
+                    tested = len(history)
+                    if is_stationary(best):
+                        reason = "stationary"
+                        break
+        except KeyboardInterrupt:
+            reason = "interrupted"
+    reason = "target" if best.loss <= target else reason
+    found = experiment.parameters(best.x)
+    return Optimization(found, best.loss, np.array(history), reason, experiment.plan_for(best.x))
+
+
+def _follow(optimizer: "optax.GradientTransformation", objective: _Objective) -> Iterator[Point]:
+    """The points after each step, which is halved until it can be solved. It ends if none can."""
+    import optax  # late, since it is slow to import
+
+    transform, point = optax.with_extra_args_support(optimizer), objective.first
+    update, state = _updater(transform, objective), transform.init(objective.experiment.packed)
+    while True:
+        step, state = update(point, state)
+        tries = (objective(point.x + step / 2**k) for k in range(MAX_HALVINGS))
+        if not np.isfinite(step).all():
+            return
+        if (found := next((each for each in tries if each.loss < np.inf), None)) is None:
+            return
+        yield (point := found)
+
+
+def _updater(transform: "optax.GradientTransformationExtraArgs", objective: _Objective) -> Any:
+    """The optimiser's update, with no second copy of the solver compiled into its line search.
+
+    The search looks its points up on the host. If one is missing, it is evaluated out here, and
+    the update runs again.
+    """
+    unravel, missing = objective.experiment.unravel, []
+    unsolvable = np.asarray(np.inf, objective.first.x.dtype), 0 * objective.first.gradient
+
+    def look_up(x: Any) -> tuple:
+        if (found := objective.recall(x := np.array(x))) is None and np.isfinite(x).all():
+            missing.append(x)
+        return (np.asarray(found.loss, x.dtype), found.gradient) if found else unsolvable
+
+    def forward(packed: PyTree) -> tuple:
+        value, gradient = jax.pure_callback(look_up, unsolvable, ravel_pytree(packed)[0])
+        return value, unravel(gradient)
+
+    value_fn = jax.custom_vjp(lambda packed: forward(packed)[0])
+    value_fn.defvjp(forward, lambda slope, scale: (jax.tree.map(lambda x: scale * x, slope),))
+
+    @functools.partial(quickly_compiled.__wrapped__, brief=True)  # pyright: ignore
+    def attempt(x: Array, value: Any, gradient: Array, state: Any) -> tuple:
+        slope = unravel(gradient)
+        try:
+            step, state = transform.update(
+                slope, state, unravel(x), value=value, grad=slope, value_fn=value_fn
+            )
+        except (TypeError, AttributeError, ValueError) as error:
+            raise TypeError(
+                "This optimiser needs more than the loss and its gradient, as `optax.lookahead` "
+                "and `sophia` do, or its own kind of parameters. Choose another, or write the loop "
+                "yourself with `jax.grad`."
+            ) from error
+        return ravel_pytree(step)[0], state
+
+    def update(point: Point, state: Any) -> tuple[np.ndarray, Any]:
+        dtype = objective.first.x.dtype
+        while True:
+            missing.clear()
+            arguments = point.x.astype(dtype), np.asarray(point.loss, dtype), point.gradient, state
+            step, following = jax.block_until_ready(attempt(*arguments))
+            if not missing:
+                return np.asarray(step), following
+            objective(missing[0])
+
+    return update

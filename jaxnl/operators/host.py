@@ -1,0 +1,74 @@
+"""Operators as NumPy and SciPy objects, for what needs their values."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from ..support.arrays import complex_dtype, epsilon, noise, own_settings
+from .base import Operator
+from .dense import Dense, Diagonal
+from .structured import KroneckerSum
+from .sums import Sum
+
+# Up to this size, dense linear algebra on the host takes no noticeable time.
+DENSE = 256
+
+
+@eqx.filter_jit
+@own_settings
+def _products(operator: Operator, x: Any) -> Any:
+    return operator.apply(x), operator.transpose().apply(x.conj()).conj()
+
+
+def on_host(operator: Operator) -> Any:
+    """A NumPy array if small or dense, else a SciPy sparse matrix or, failing that, operator."""
+    n = operator.size
+    if isinstance(operator, Dense):
+        return np.asarray(operator.values)
+    if isinstance(operator, Sum):
+        parts = [on_host(term) for term in operator.terms]
+        if any(isinstance(part, LinearOperator) for part in parts):
+            parts = [aslinearoperator(part) for part in parts]
+        return sum(parts[1:], parts[0])
+    if isinstance(operator, KroneckerSum) and operator.stored and n > DENSE:
+        # From the factors, since its own entries include the zeros of every dense one.
+        factors = [sp.csr_array(on_host(factor)) for factor in reversed(operator.factors)]
+        return sp.csr_array(functools.reduce(sp.kronsum, factors))
+    if (entries := operator.entries()) is not None:
+        values, *index = map(np.asarray, entries)
+        matrix = sp.csr_array((values, tuple(index)), shape=(n, n))
+        matrix.eliminate_zeros()
+        return matrix.toarray() if n <= DENSE else matrix
+
+    def product(which: int) -> Any:
+        return lambda x: np.asarray(_products(operator, x.T.astype(complex_dtype()))[which]).T
+
+    if n <= DENSE:
+        return product(0)(np.eye(n))
+    vector = [lambda x, which=which: product(which)(x.ravel()) for which in (0, 1)]
+    return LinearOperator((n, n), *vector, matmat=product(0), dtype=complex)  # pyright: ignore
+
+
+def densely(matrix: Any) -> Any:
+    return matrix.toarray() if sp.issparse(matrix) else matrix @ np.eye(matrix.shape[0])
+
+
+def parts(matrix: Any) -> tuple[Any, Any]:
+    """The Hermitian S and A in S + iA."""
+    adjoint = matrix.H if isinstance(matrix, LinearOperator) else matrix.conj().T
+    return (matrix + adjoint) * 0.5, (matrix - adjoint) * -0.5j
+
+
+def is_real(operator: Operator) -> bool:
+    """Whether the Hermitian part is real, so that its eigenvectors are."""
+    if isinstance(operator, KroneckerSum):
+        return all(map(is_real, operator.factors))
+    if isinstance(operator, Diagonal):
+        return True
+    hermitian = parts(on_host(operator))[0]
+    image = hermitian @ np.real(np.asarray(noise(operator.size)))
+    return bool(np.linalg.norm(image.imag) <= 8 * epsilon() * np.linalg.norm(image))

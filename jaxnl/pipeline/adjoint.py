@@ -1,0 +1,184 @@
+"""Reverse mode: the adjoint is a problem of the same kind, on a mesh of its own.
+
+The cotangents are loads on the transposed equation, in reversed time. With its solution λ, a
+perturbation changes the loss by μ·(δΨ₀ − Σ δα_k ψ(t_k)) − i ∫ λ·δ((H + v)ψ + f) dt.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.sparse.linalg import cg
+from jaxtyping import Array, Bool, Complex, Float
+
+from ..calculus import State
+from ..collocation import Anchors, Density, Mesh, Panel, tabulate
+from ..problem import Equation
+from ..solvers import AdjointLoop, Starts, System
+from ..support import jets
+from ..support.arrays import epsilon, peak, ratio
+from ..support.jets import measure
+from ..support.loops import do_while
+from .estimate import Estimate, is_successful
+from .forward import Inputs, Moving, Trajectory, enter
+from .integrand import Integrand, Sums, probe_direction
+from .jumps import unattributed
+from .method import Method, with_anchors
+from .refinement import Control, Goal, attempt, decide, first_control, lay
+from .sweep import Errors, sweep
+
+# A derivative's scale is taken to be no less than this share of the most that it could be.
+LEAST_SHARE = 3e-3
+
+
+class Derivative(NamedTuple):
+    value: Any
+    accurate: Bool[Array, ""]
+    attributed: Bool[Array, ""]  # whether every jump that moves has a break that moves with it
+
+
+def adjoint(
+    inputs: Inputs,
+    cotangent: Complex[Array, "times columns n"],
+    directions: Sequence[Inputs],
+    wanted: Inputs,
+    parent: Trajectory,
+    method: Method,
+    goal: Goal,
+) -> Derivative:
+    """The gradient of the derivative along `directions`, whose stack `parent` holds.
+
+    `wanted` is `inputs`, with None for each leaf whose gradient is not needed.
+    """
+    model, order, survey = inputs.model, len(directions), parent.survey
+    moving, terms = Moving.along([*directions, wanted]), len(model.times)
+    method = with_anchors(method, model, terms + len(cotangent) + 1)
+    loaded = cotangent.any((1, 2))
+
+    def anchored(inputs: Inputs) -> Anchors:
+        marks = jnp.concatenate([inputs.model.times, jnp.where(loaded, inputs.times, 0)])  # pyright: ignore
+        move = jnp.concatenate([jnp.full(terms, moving.condition), loaded & moving.readings])
+        still = not (moving.condition or moving.readings)
+        return Anchors(inputs.model, moving.motion, marks, False if still else move)
+
+    anchors, probe = anchored(inputs), probe_direction(model, wanted.model)
+    watched = [*(each.model for each in directions), probe]
+    unfactorised = method.calculus.adjoint().prepare(
+        model.equation.adjoint(), survey, method.degree, method.workspace
+    )
+    evenness = method.calculus.pace(model.equation, survey, method.degree).evenness
+
+    def step(state: tuple[Control, Array]) -> tuple[tuple, tuple, Any]:
+        control, earlier = state
+        stops = parent.laid.mesh.edges
+        mesh, misfit = lay(model, watched, anchors, method, survey, goal, control, stops)
+        scheme, edges = unfactorised.on(mesh.lengths), mesh.edge_at(anchors.place)
+
+        def system(inputs: Inputs, misfit: Array) -> System:
+            model, equation = inputs.model, inputs.model.equation.adjoint()
+            signals = model.signals[: len(equation.operators)]
+            table = tabulate(signals, False, anchored(inputs), mesh, method.degree)
+            table = Panel(table.start, table.length, tuple(x[:, ::-1] for x in table.samples), None)
+            table, misfit = _reversed((table, misfit.at[:, 1].set(0)), mesh)
+            unweighed, missed = _unweigh(equation, cotangent)
+            modal, outside = enter(scheme, unweighed)
+            loads = jnp.zeros((mesh.capacity + 1, *modal.shape[1:]), modal.dtype)
+            loads = loads.at[mesh.count - edges[terms:]].add(modal)
+            loop = AdjointLoop(model.weights, model.times, mesh.count - edges[:terms])
+            value = jnp.zeros_like(modal[0])
+            return System(equation, table, mesh.count, loop, value, loads, misfit, outside + missed)
+
+        systems = jets.expand(system, inputs, directions, misfit[: 1 << order])
+
+        def sweep_stack(systems: System, unknown: State, starts: Starts | None, tol: Any) -> Any:
+            def one(inputs: Inputs, system: System, unknown: Any, starts: Any, *held: Any) -> Any:
+                integrand = Integrand(
+                    inputs,
+                    wanted,
+                    probe,
+                    anchored,
+                    moving,
+                    mesh,
+                    edges[:terms],
+                    scheme,
+                    parent,
+                    *held,
+                )
+                visitor = integrand.visitor(system)
+                swept = sweep(
+                    scheme, system, unknown, starts, tol, perturbed=order > 0, visitor=visitor
+                )
+                unknown = system.equation.weigh(scheme.basis.synthesise(swept.last))
+                return swept._replace(visited=integrand.finish(*swept.visited, unknown))
+
+            held = parent.laid.table, parent.outcome.starts
+            return jets.expand(one, inputs, directions, systems, unknown, starts, *held)
+
+        settled, found = attempt(method, scheme, survey, systems, sweep_stack, goal, control)
+        gradient, sums = settled.swept.visited
+        sizes = Errors.of(settled.swept.totals).size
+        # If λ is not resolved, what it feeds may still be. Ψ₀'s gradient is λ itself.
+        comparable = (mesh.count > 1.3 * control.count) & (control.passes > 0) & ~settled.postponed
+        comparable &= wanted.model.value is None
+        found, trusted, further = _judge(found, sums, sizes, earlier, comparable, order, goal)
+        most = jnp.where(control.passes == 0, 2, 4)
+        decision = decide(method, evenness, mesh, settled, found, goal, control, most, further)
+        accurate = is_successful(found, method.solver, goal.accepted) & trusted
+        totals = jnp.where(settled.postponed, jnp.nan, sums.totals)
+        return (
+            (decision.control, totals),
+            (jets.component(gradient, -1), accurate, mesh),
+            decision.again,
+        )
+
+    known = Density.of(parent.laid.mesh), parent.amplification
+    control = first_control(model, method, survey, goal, order, known)
+    unknown = jnp.zeros((1 << order, Integrand.groups(wanted, moving)), cotangent.dtype)
+    gradient, accurate, mesh = do_while(step, (control, unknown))[1]
+    strays = unattributed(model, watched, anchors, mesh, survey.integrals / model.duration)
+    return Derivative(gradient, accurate, ~strays)
+
+
+def _reversed(tree: Any, mesh: Mesh) -> Any:
+    """The rows in use, in reverse order."""
+    index = jnp.arange(mesh.capacity)
+    index = jnp.where(index < mesh.count, mesh.count - 1 - index, index)
+    return jax.tree.map(lambda x: x[index], tree)
+
+
+def _unweigh(equation: Equation, states: Array) -> tuple[Array, Any]:
+    """M⁻¹ times the states, and about the error of that."""
+    if equation.mass is None:
+        return states, 0.0
+    diagonal = jax.lax.stop_gradient(abs(equation.mass.diagonal()))
+    scale = lambda x: ratio(x, diagonal)  # noqa: E731
+    found = cg(equation.weigh, states, tol=8 * epsilon(), maxiter=1000, M=scale)[0]
+    return found, measure(peak, scale(equation.weigh(found) - states))
+
+
+def _judge(
+    found: Estimate,
+    sums: Sums,
+    sizes: Float[Array, "jets"],
+    earlier: Complex[Array, "jets groups"],
+    comparable: Any,
+    order: int,
+    goal: Goal,
+) -> tuple[Estimate, Any, Callable[[Any], Any]]:
+    """The estimate for the gradient, from that for λ; whether ψ was accurate enough for it; and the
+    error of the quadrature on each panel."""
+    if not earlier.size:
+        return found, True, lambda _: 0
+    most, noise = jets.apply(lambda a, b, c: (a * b, a * c), order, sizes, sums.forces, sums.reach)
+    noise *= 300 * epsilon() / goal.accepted
+    scale = jnp.maximum(abs(sums.totals), LEAST_SHARE * most) + noise
+    others = found.amplification * (found.totals.made - found.totals.time)
+    agreement = ratio(abs(sums.totals - earlier), scale).max() + others
+    error = jnp.fmin(found.error, jnp.where(comparable, agreement, jnp.inf))
+    error += ratio(sums.quadrature, scale).max()
+    return (
+        found._replace(error=jnp.where(jnp.isnan(error), jnp.inf, error)),
+        ratio(sums.inherited, most + noise).max() <= 3 * goal.accepted,
+        lambda index: ratio(sums.tails[:, index], scale).max(),  # pyright: ignore
+    )

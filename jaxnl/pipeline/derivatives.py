@@ -1,0 +1,274 @@
+"""The one rule by which the states at given times are differentiated, to any order.
+
+Write F(θ) for those states. Every derivative is DᵏF[d₁, …, dₖ], or the gradient of its product with a
+cotangent. Differentiating or transposing one of these gives others of the same two kinds, so one
+primitive holds them all. Each is an adaptive solve, which JAX could not transpose by itself.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Float
+
+from ..collocation import Density
+from ..support import jets
+from ..support.arrays import factor_or_nan, frozen, magnitude, own_settings
+from ..support.results import RESULTS
+from .adjoint import Derivative, adjoint
+from .forward import Inputs, Moving, Trajectory, forward
+from .jumps import unattributed
+from .method import Method, with_anchors
+from .reading import States, in_users_terms, read, read_from
+from .refinement import RECHECK, SEARCH, Goal
+
+# In units of `tol`: the estimated error that a derivative may have, and what it aims at.
+ACCEPTED, AIM = 30, 0.2
+
+INACCURATE = (
+    "A derivative's solve did not converge to its tolerance. If it needs more panels than the "
+    "solution, raise `max_panels`; on a fine grid, forward mode (`jax.jvp`, `jax.jacfwd`) needs far "
+    "fewer for a smooth direction. Otherwise leave `solver` free, and check the loss for NaN."
+)
+UNATTRIBUTED = (
+    "A parameter moves a jump in a function of time, and no one break moves with it. List the "
+    "jump's time in `breaks`. If two jumps coincide, give each to a Drive of its own, whose "
+    "coefficient has a `breaks` attribute, as the shapes in `jaxnl.pulses` do."
+)
+
+
+class Context(eqx.Module):
+    """A finished solve, and how to go on to its derivatives. None of it is differentiated."""
+
+    trajectory: Trajectory
+    methods: tuple[Method, ...]  # to try in turn; the first has the trajectory's scheme
+    tol: Float[Array, ""]
+    planned: bool = eqx.field(static=True)
+    throw: bool = eqx.field(static=True)
+
+
+class Request(NamedTuple):
+    """The primitive's arguments are the leaves of a `Context` and `Inputs`, any cotangent, and the
+    leaves of each direction. Leaves of the inputs are listed by their positions."""
+
+    context: Any
+    inputs: Any
+    directions: tuple[tuple[int, ...], ...] = ()
+    wanted: tuple[int, ...] | None = None  # for a gradient
+
+    def split(self, arguments: Any) -> tuple[list, list, list, list[list]]:
+        sizes = [self.context.num_leaves, self.inputs.num_leaves, self.wanted is not None]
+        rest = iter(arguments)
+        parts = [[next(rest) for _ in range(n)] for n in (*sizes, *map(len, self.directions))]
+        return parts[0], parts[1], parts[2], parts[3:]
+
+
+def states_at(context: Context, inputs: Inputs) -> States:
+    (fixed, first), (varying, second) = map(jax.tree.flatten, (context, inputs))
+    return _bind(Request(first, second), fixed, varying, [], [])[0]
+
+
+def _bind(request: Request, fixed: list, inputs: list, cotangent: list, directions: list) -> list:
+    changes = [leaf for each in directions for leaf in each]
+    return _primitive.bind(*fixed, *inputs, *cotangent, *changes, request=request)
+
+
+@own_settings
+def _run(*arguments: Array, request: Request) -> list[Array]:
+    fixed, leaves, cotangent, changes = request.split(arguments)
+    context: Context = request.context.unflatten(fixed)
+    inputs: Inputs = request.inputs.unflatten(leaves)
+    if not (changes or cotangent):
+        return [read(context.trajectory, inputs.model.equation, inputs.times)]
+
+    def spread(positions: Any, values: Any) -> Inputs:
+        given = dict(zip(positions, values, strict=True))
+        return request.inputs.unflatten([given.get(i) for i in range(len(leaves))])
+
+    # These can be of any size, and their squares would underflow.
+    sizes = [magnitude(each) for each in (*changes, cotangent) if each]
+    directions = [
+        spread(positions, [x / size for x in each])
+        for positions, each, size in zip(request.directions, changes, sizes, strict=False)
+    ]
+    wanted = request.wanted and spread(request.wanted, [leaves[i] for i in request.wanted])
+    goal = Goal(
+        ACCEPTED * context.tol, AIM * context.tol, _probes(context, inputs, directions, wanted)
+    )
+
+    def attempt(number: int) -> Derivative:
+        if wanted:
+            load = cotangent[0] / sizes[-1]
+            return _reverse(context, number, inputs, directions, goal, load, wanted)
+        return _tangent(context, number, inputs, directions, goal)
+
+    solved = context.trajectory.outcome.result == RESULTS.successful
+    found = attempt(0)
+    for number in range(1, len(context.methods)):
+        retry = solved & ~found.accurate
+        found = jax.lax.cond(retry, functools.partial(attempt, number), lambda found=found: found)
+    factor = functools.reduce(jnp.multiply, sizes) * factor_or_nan(solved, None)
+    for fine, message in ((found.accurate, INACCURATE), (found.attributed, UNATTRIBUTED)):
+        factor *= factor_or_nan(fine | ~solved, message if context.throw else None)
+    return [(factor * leaf).astype(leaf.dtype) for leaf in jax.tree.leaves(found.value)]
+
+
+def _probes(context: Context, inputs: Inputs, directions: list[Inputs], wanted: Any) -> Any:
+    """A plan knows nothing of a pulse whose amplitude was zero, so that needs a full search."""
+    if not context.planned:
+        return SEARCH
+    dormant = [
+        (abs(number) <= 1e-9 * abs(number).max(initial=0)).any()
+        for moved in (*directions, *[wanted] * bool(wanted))
+        for signal, change in zip(inputs.model.signals, moved.model.signals, strict=True)
+        for number, step in zip(signal.numbers, change.numbers, strict=True)
+        if step is not None
+    ]
+    return jnp.where(jnp.array([False, *dormant]).any(), SEARCH, RECHECK)
+
+
+def _stack(
+    context: Context, number: int, inputs: Inputs, directions: list[Inputs], goal: Goal
+) -> Trajectory:
+    """The solution with its derivatives, from the solution's own mesh onwards."""
+    solved, model, moving = context.trajectory, inputs.model, Moving.along(directions)
+    marks = moving.condition * len(model.times) + moving.readings * len(inputs.times)  # pyright: ignore
+    method = with_anchors(context.methods[number], model, marks + moving.motion.duration)
+    known = Density.of(solved.laid.mesh), solved.amplification
+    scheme = solved.scheme if number == 0 else None
+    return forward(inputs, method, solved.survey, goal, known, directions, scheme=scheme)
+
+
+def _tangent(
+    context: Context, number: int, inputs: Inputs, directions: list[Inputs], goal: Goal
+) -> Derivative:
+    found, moving = _stack(context, number, inputs, directions, goal), Moving.along(directions)
+    laid, starts, model = found.laid, found.outcome.starts, inputs.model
+    if moving.readings:
+        states = in_users_terms(found, starts[-1][laid.marks[-len(inputs.times) :]])  # pyright: ignore
+    else:
+        states = jets.expand(
+            lambda x, *held: read_from(found, x.model.equation, *held, x.times),
+            inputs,
+            directions,
+            laid.table,
+            starts,
+        )[-1]
+    sizes, models = found.survey.integrals / model.duration, [each.model for each in directions]
+    strays = unattributed(model, models, moving.anchors(inputs), laid.mesh, sizes)
+    return Derivative(states, found.outcome.result == RESULTS.successful, ~strays)
+
+
+def _reverse(
+    context: Context,
+    number: int,
+    inputs: Inputs,
+    directions: list[Inputs],
+    goal: Goal,
+    cotangent: Array,
+    wanted: Inputs,
+) -> Derivative:
+    parent, method = context.trajectory, context.methods[number]
+    if directions:
+        # The adjoint reads the parent between its nodes, so it gets the solution's own tolerance.
+        tight = goal._replace(accepted=goal.accepted / 10, aim=goal.aim / 10)
+        parent = _stack(context, number, inputs, directions, tight)
+        method = with_anchors(method, inputs.model, parent.laid.mesh.capacity - method.capacity)
+    found = adjoint(inputs, cotangent, directions, wanted, parent, method, goal)
+    return found._replace(accurate=found.accurate & (parent.outcome.result == RESULTS.successful))
+
+
+def _abstract(*arguments: Any, request: Request) -> list[Any]:
+    leaves = request.split(arguments)[1]
+    if request.wanted is not None:
+        return [leaves[i].update(weak_type=False) for i in request.wanted]
+    model, times = request.inputs.unflatten(leaves)
+    return [jax.core.ShapedArray((*times.shape, *model.value.shape), model.value.dtype)]  # pyright: ignore
+
+
+def _nonzero(positions: Any, tangents: list) -> tuple[tuple[int, ...], list]:
+    kept = [
+        (position, tangent)
+        for position, tangent in zip(positions, tangents, strict=True)
+        if type(tangent) is not ad.Zero and tangent.dtype != jax.dtypes.float0
+    ]
+    return tuple(each[0] for each in kept), [each[1] for each in kept]
+
+
+def _jvp(primals: Any, tangents: Any, *, request: Request) -> tuple[list, list]:
+    fixed, inputs, cotangent, directions = request.split(primals)
+    _, moved, load, turned = request.split(tangents)
+    outputs, terms = _primitive.bind(*primals, request=request), []
+    fixed = frozen(fixed)
+
+    def add(masks: Any, cotangent: list, directions: list) -> None:
+        changed = request._replace(directions=tuple(masks))
+        terms.append(_bind(changed, fixed, inputs, cotangent, directions))
+
+    positions, changes = _nonzero(range(len(inputs)), moved)
+    if changes:
+        add((*request.directions, positions), cotangent, [*directions, changes])
+    if load and type(load[0]) is not ad.Zero:
+        add(request.directions, load, directions)
+    for j, each in enumerate(turned):
+        positions, changes = _nonzero(request.directions[j], each)
+        if changes:
+            masks = (*request.directions[:j], positions, *request.directions[j + 1 :])
+            add(masks, cotangent, [*directions[:j], changes, *directions[j + 1 :]])
+    if not terms:
+        return outputs, [ad.Zero(jax.typeof(each).to_tangent_aval()) for each in outputs]
+    return outputs, [functools.reduce(jnp.add, each) for each in zip(*terms, strict=True)]
+
+
+def _transpose(cotangents: list, *arguments: Any, request: Request) -> list:
+    """By the symmetry of second derivatives, a gradient's cotangent is one more direction."""
+    fixed, inputs, load, directions = request.split(arguments)
+    found = [[None] * len(part) for part in (fixed, inputs, load, *directions)]
+    masks = list(request.directions)
+    positions, given = _nonzero(request.wanted or (0,), cotangents)
+    if given and request.wanted is not None:
+        masks, directions = [*masks, positions], [*directions, given]
+    if given and load and ad.is_undefined_primal(load[0]):
+        changed = request._replace(directions=tuple(masks), wanted=None)
+        found[2] = _bind(changed, fixed, inputs, [], directions)
+    elif given:
+        j = next(j for j, each in enumerate(directions) if any(map(ad.is_undefined_primal, each)))
+        linear = list(map(ad.is_undefined_primal, directions.pop(j)))
+        wanted = tuple(i for i, keep in zip(masks.pop(j), linear, strict=True) if keep)
+        changed = request._replace(directions=tuple(masks), wanted=wanted)
+        gradient = iter(_bind(changed, fixed, inputs, load or given, directions))
+        found[3 + j] = [next(gradient) if keep else None for keep in linear]
+    return [leaf for part in found for leaf in part]
+
+
+def _batch(arguments: Any, axes: Any, *, request: Request) -> tuple[list, list[int]]:
+    """Lanes run one after another, so each has its own mesh and costs only its own time."""
+    mapped = {
+        i: jnp.moveaxis(x, a, 0)
+        for i, (x, a) in enumerate(zip(arguments, axes, strict=True))
+        if a is not None
+    }
+
+    def lane(given: dict[int, Array]) -> list:
+        return _primitive.bind(*(dict(enumerate(arguments)) | given).values(), request=request)
+
+    if list(mapped) == [len(arguments) - 1] and not request.directions and request.wanted is None:
+        ((last, times),) = mapped.items()  # only more times to read, which one adjoint can serve
+        states = lane({last: times.ravel()})[0]
+        return [states.reshape(*times.shape, *states.shape[1:])], [0]
+    outputs = jax.lax.map(lane, mapped)
+    return outputs, [0] * len(outputs)
+
+
+_primitive = Primitive("jaxnl_states")
+_primitive.multiple_results = True
+_primitive.def_impl(jax.jit(_run, static_argnames="request"))
+_primitive.def_abstract_eval(_abstract)
+mlir.register_lowering(_primitive, mlir.lower_fun(_run, multiple_results=True))
+ad.primitive_jvps[_primitive] = _jvp
+ad.primitive_transposes[_primitive] = _transpose
+batching.primitive_batchers[_primitive] = _batch

@@ -1,0 +1,58 @@
+"""The user's choices of method, checked at the door."""
+
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+
+from ..calculus import Calculus
+from ..problem import Equation
+from ..resolvents import Workspace, factor_kind, new_token
+from ..solvers import Solver, require_positive
+from ..support.arrays import is_double, is_traced, real_dtype
+from .method import DEFAULT_MEMORY, Options
+
+
+def checked_options(
+    equation: Equation,
+    tol: Any,
+    calculus: Calculus | None,
+    solver: Solver | None,
+    max_panels: int | None,
+    panels: int | None = None,
+    degree: int | None = None,
+    mesh: Mesh | None = None,
+    memory: float = DEFAULT_MEMORY,
+) -> Options:
+    for name, value, kind in (("calculus", calculus, Calculus), ("solver", solver, Solver)):
+        if value is not None and not isinstance(value, kind):
+            example = "jaxnl.Eigen()" if kind is Calculus else "jaxnl.Shooting()"
+            raise TypeError(f"`{name}` must be an instance such as {example}, but is {value!r}.")
+    require_positive(panels=panels, degree=degree, max_panels=max_panels)
+    if mesh is not None and calculus is not None and not calculus.factorises:
+        raise ValueError(
+            f"A `mesh` divides resolvent solves, and {type(calculus).__name__} makes none. "
+            "Use Rational() or a contour, or leave `calculus` free."
+        )
+    counts: Any = (count and int(count) for count in (panels, degree, max_panels))
+    # A random token in a program would keep it out of JAX's persistent cache.
+    on_host = factor_kind(equation.hamiltonian, equation.mass) == "sparse"
+    workspace = Workspace(new_token() if on_host else np.zeros(2, np.uint32), mesh)  # pyright: ignore[reportArgumentType]
+    return Options(checked_tolerance(tol), workspace, calculus, solver, *counts, memory=memory)
+
+
+def checked_tolerance(tol: Any) -> Any:
+    if tol is None:
+        return 1e-8 if is_double() else 1e-4
+    if is_traced(tol):
+        return tol.astype(real_dtype())
+    if not 0 < tol < 1:
+        raise ValueError(f"`tol` is a relative error between 0 and 1, but is {tol}.")
+    if not is_double() and tol < 1e-5:
+        raise ValueError(
+            f"`tol` is {tol:g}, but single precision reaches only 1e-05. Call "
+            '`jax.config.update("jax_enable_x64", True)` before building the problem.'
+        )
+    if tol < 1e-14:
+        raise ValueError(f"`tol` is {tol:g}, but double precision reaches only 1e-14. Loosen it.")
+    return float(tol)

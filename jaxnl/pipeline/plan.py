@@ -1,0 +1,220 @@
+"""A method and a mesh that suit one problem, with which to start on others like it."""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.core
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int
+
+from ..calculus import Calculus, Survey
+from ..collocation import Density
+from ..problem import Model, Problem, breaks_of
+from ..solvers import Solver
+from ..support.arrays import is_traced, namespace, own_settings, real_dtype
+from ..support.results import RESULTS
+from .forward import Inputs, forward, surveyed_now
+from .method import DEFAULT_MEMORY, Method, Options, for_derivatives
+from .options import checked_options
+from .refinement import Goal
+from .search import Trial, goal_for, refusal, search
+
+# The share of `tol` that a plan settles for. The rest is room for the problem to change.
+ENOUGH = 0.3
+
+TRACED = (
+    "`jaxnl.plan` and `jaxnl.diagnose` need concrete values, but this problem is traced by jit, "
+    "vmap or grad. Call them outside, or call `jaxnl.solve` with no plan."
+)
+
+
+class Plan(eqx.Module):
+    """Made by `jaxnl.plan`. A PyTree; its `repr` says what was chosen.
+
+    Its public parts are `calculus`, `solver`, `panels`, `degree`, `modes`, `tol` and `edges`.
+    """
+
+    _method: Method
+    _derivatives: tuple[Method, ...]
+    # Each panel starts a fraction of the way through a segment between 0, the breaks and T.
+    _segment: Int[Array, "panels"]
+    _fraction: Float[Array, "panels"]
+    _breaks: Float[Array, "breaks"]  # over T, for a problem that declares another number of them
+    _amplification: Float[Array, ""]
+    _tol: Float[Array, ""]
+    _size: int = eqx.field(static=True)
+    modes: int = eqx.field(static=True)  # the unknowns at a node: n, or fewer in a subspace
+
+    @property
+    def calculus(self) -> Calculus:
+        return self._method.calculus.public()
+
+    @property
+    def solver(self) -> Solver:
+        return self._method.solver
+
+    @property
+    def tol(self) -> float:
+        return float(self._tol)
+
+    @property
+    def panels(self) -> int:
+        return self._segment.shape[-1]
+
+    @property
+    def degree(self) -> int:
+        return self._method.degree
+
+    @own_settings
+    def edges(self, problem: Problem) -> Float[Array, "edges"]:
+        """Where the panels start and end for this problem, unless it needs more of them."""
+        breaks = breaks_of(problem)
+        xp = namespace(self, problem.duration, breaks)
+        end = xp.asarray(problem.duration)[None]
+        breaks = breaks if len(breaks) == len(self._breaks) else self._breaks * end
+        # A break at the very end must move with the duration, and with nothing else.
+        inner = xp.where(breaks >= end, end, xp.where(breaks <= 0, 0, breaks))
+        anchors = xp.concatenate([0 * end, xp.sort(inner), end])
+        low, high = anchors[self._segment], anchors[self._segment + 1]
+        return xp.concatenate([0 * end, (low + (high - low) * self._fraction)[1:], end])
+
+    def _with_tol(self, tol: float) -> "Plan":
+        return replace(self, _tol=np.asarray(tol, real_dtype()))
+
+    def __repr__(self) -> str:
+        parts = [
+            f"calculus={type(self.calculus).__name__}",
+            f"solver={type(self.solver).__name__}",
+            f"panels={self.panels}",
+            f"degree={self.degree}",
+        ]
+        if self.modes < self._size:
+            parts.append(f"modes={self.modes} of {self._size}")
+        if nodes := getattr(self.calculus, "nodes", None):
+            parts.append(f"contour nodes={nodes}")
+        if (mesh := self._method.workspace.mesh) is not None:
+            parts.append(f"devices={mesh.size}")
+        if not is_traced(self):
+            parts.append(f"tol={self.tol:.3g}")
+        return f"Plan({', '.join(parts)})"
+
+
+def plan(
+    problem: Problem,
+    *,
+    tol: float | None = None,
+    calculus: Calculus | None = None,
+    solver: Solver | None = None,
+    panels: int | None = None,
+    degree: int | None = None,
+    mesh: Mesh | None = None,
+    memory: float = DEFAULT_MEMORY,
+) -> Plan:
+    """Solve `problem` once, to make later solves of others like it faster. Call it outside jit.
+
+    Args:
+        problem: A case like those to be solved.
+        tol: The relative error: by default 1e-8, or 1e-4 in single precision.
+        calculus: How functions of H are applied.
+        solver: How the collocation system is solved.
+        panels: How many equal panels divide the time. They are then never refined. One is the
+            paper's scheme.
+        degree: Of the polynomial on each panel.
+        mesh: Devices across which to divide the resolvent solves.
+        memory: The bytes that a solve may need before it is refused.
+
+    Raises:
+        SolveError: If nothing meets `tol`. With both `panels` and `degree` fixed, the plan is
+            returned regardless, and its solves report what is wrong.
+    """
+    model = _concrete(problem, tol)
+    options = checked_options(
+        model.equation, tol, calculus, solver, None, panels, degree, mesh, memory
+    )
+    with jax.core.eval_context():  # even under a jit that the problem is a constant of
+        trial = search(model, options, goal_for(options.tol), reuse=False)
+        if trial.ended(RESULTS.successful) and not panels:
+            trial = _trimmed(trial, model, goal_for(options.tol, share=ENOUGH))
+        elif not (trial.ended(RESULTS.successful) or (panels and degree)):
+            raise refusal(trial, options.tol)
+        return _from_trial(trial, model, options)
+
+
+def survey_of(problem: Problem) -> Survey:
+    """On the host."""
+    with jax.core.eval_context():
+        return jax.device_get(surveyed_now(_concrete(problem)))
+
+
+def _concrete(problem: Problem, *others: Any) -> Model:
+    if is_traced((model := Model.of(problem), others)):
+        raise ValueError(TRACED)
+    return model
+
+
+def _trimmed(trial: Trial, model: Model, goal: Goal) -> Trial:
+    """With no more panels than it needs. A solve only ever adds them."""
+    for _ in range(3):
+        method, found, edges = trial.method, trial.trajectory, trial.edges
+        factors = np.asarray(found.outcome.factors)[: len(edges) - 1]
+        if factors.sum() > 0.9 * len(factors) and trial.error <= goal.accepted:
+            break
+        evenness = method.calculus.pace(
+            model.equation, jax.device_get(found.survey), method.degree
+        ).evenness
+        even = np.diff(edges) * (factors / np.diff(edges)).max()
+        factors = even if even.sum() <= max(evenness, 1.1) * factors.sum() else factors
+        spare = (0, method.capacity + 1 - len(edges))
+        arrays: Any = (
+            np.pad(x, spare, "edge")
+            for x in (edges, np.append(0, np.cumsum(factors)).astype(edges.dtype))
+        )
+        known = Density(*arrays), found.amplification
+        other = Trial(
+            method,
+            forward(
+                Inputs(model, None),
+                method,
+                found.survey,
+                goal,
+                known,
+                scheme=found.scheme,
+                eager=True,
+            ),
+        )
+        if not other.ended(RESULTS.successful):
+            break
+        if len(other.edges) >= len(edges):
+            return trial if trial.error <= goal.accepted else other
+        trial = other
+    return trial
+
+
+def _from_trial(trial: Trial, model: Model, options: Options) -> Plan:
+    method, edges, breaks = trial.method, trial.edges, np.asarray(model.all_breaks)
+    duration = np.asarray(model.duration)
+    anchors = np.concatenate([[0], np.sort(np.clip(breaks, 0, duration)), [duration]]).astype(
+        real_dtype()
+    )
+    slack = 1 + 32 * np.finfo(real_dtype()).eps
+    segment = np.minimum(
+        np.searchsorted(anchors, edges[:-1] * slack, side="right") - 1, len(breaks)
+    )
+    fraction = np.maximum(edges[:-1] - anchors[segment], 0) / np.maximum(
+        np.diff(anchors)[segment], np.finfo(real_dtype()).tiny
+    )
+    if method.solver.whole and method.adaptive:  # its time follows its buffers
+        method = replace(method, capacity=len(segment) + len(segment) // 4)
+    numbers = fraction, breaks / duration, trial.trajectory.amplification, options.tol
+    arrays: Any = (np.asarray(x, real_dtype()) for x in numbers)
+    return Plan(
+        method,
+        for_derivatives(model, method, options),
+        segment.astype(np.int32),  # pyright: ignore[reportArgumentType]
+        *arrays,
+        model.equation.size,
+        method.calculus.modes(model.equation),
+    )

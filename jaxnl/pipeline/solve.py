@@ -1,0 +1,183 @@
+"""The entry point."""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+
+from ..calculus import Calculus
+from ..collocation import Density
+from ..problem import Model, Problem, as_real, require_within
+from ..solvers import Solver, require_positive
+from ..support import progress as bars
+from ..support.arrays import frozen, is_traced, own_settings, real_dtype
+from ..support.results import RESULTS, SolveError
+from .derivatives import Context
+from .forward import Inputs, Trajectory, forward, surveyed, surveyed_now
+from .method import Method, by_shape, for_derivatives
+from .options import checked_options
+from .plan import Plan
+from .refinement import RECHECK, Goal
+from .search import goal_for, refusal, search
+from .solution import Solution
+
+
+def solve(
+    problem: Problem,
+    plan: Plan | None = None,
+    *,
+    tol: float | None = None,
+    save_at: Any = None,
+    throw: bool = True,
+    progress: bool = False,
+    calculus: Calculus | None = None,
+    solver: Solver | None = None,
+    max_panels: int | None = None,
+) -> Solution:
+    """Solve `problem`. This is pure: it works under jit, vmap, scan, grad, jvp and hessian.
+
+    Args:
+        problem: What to solve.
+        plan: From `jaxnl.plan`, to make repeated solves faster.
+        tol: The relative error, if there is no plan: by default 1e-8, or 1e-4 in single precision.
+        save_at: Times whose states become `.ts` and `.ys`.
+        throw: Whether a failure raises. If not, it sets `.result`, and derivatives are NaN.
+        progress: Whether to show a progress bar. Only outside jit, vmap and grad.
+        calculus: How functions of H are applied, if there is no plan.
+        solver: How the collocation system is solved, if there is no plan.
+        max_panels: The most panels in the mesh of the solve, and in that of each derivative.
+    """
+    model = Model.of(problem)
+    save_at = _checked_times(save_at, problem)
+    inputs, edges = frozen(Inputs(model, save_at)), None
+    if plan is None:
+        options = checked_options(model.equation, tol, calculus, solver, max_panels)
+        tol = frozen(options.tol)
+        if eager := not is_traced((model, save_at, tol)):
+            with jax.core.eval_context(), bars.showing(progress):
+                trial = search(model, options, goal_for(tol), reuse=True, show=progress)
+                if throw and not trial.ended(RESULTS.successful):
+                    raise refusal(trial, tol)  # pyright: ignore[reportArgumentType]
+                (method, found), edges = trial, trial.edges
+        else:
+            method = by_shape(model, options).method
+            found = _staged(inputs, method, goal_for(tol), None)
+        methods = for_derivatives(model, method, options)
+    else:
+        method, methods = _methods_of(plan, problem, (tol, calculus, solver), max_panels)
+        edges, tol = plan.edges(problem), plan._tol
+        known = frozen(edges), plan._amplification
+        goal = goal_for(tol if is_traced(tol) else float(tol), RECHECK)
+        if eager := not is_traced((inputs, plan, jnp.zeros(()))):
+            with bars.showing(progress):
+                found = _planned(inputs, method, goal, known, True, progress)
+        else:
+            found = _staged(inputs, method, goal, known)
+        if max_panels is None:
+            found = _outgrown(found)
+        # Outside jit, an ordinary exception reads better than one from a compiled program.
+        if eager and throw and (cause := RESULTS[found.outcome.result]):
+            raise SolveError(
+                f"{cause} (Estimated error {float(found.outcome.error):.2g}, with {plan!r}.)"
+            )
+
+    if throw and not eager:
+        # Every state passes through the scale, so no use of one, nor of a derivative, skips this.
+        result = found.outcome.result
+        scale = result.error_if(found.survey.scale, result != RESULTS.successful)
+        found = eqx.tree_at(lambda each: each.survey.scale, found, scale)
+    if edges is None:
+        edges = found.laid.mesh.edges
+    if plan is None and is_traced(model.duration):
+        edges = edges * (model.duration / frozen(model.duration))
+    tol = tol if is_traced(tol) else np.asarray(tol, real_dtype())
+    context = Context(found, methods, tol, plan is not None, throw)  # pyright: ignore[reportArgumentType]
+    solution = Solution(
+        found.outcome.error, found.outcome.result, _stats(found), model, context, edges, None
+    )
+    if save_at is None:
+        return solution
+    return replace(solution, _saved=(jnp.asarray(save_at), solution._at(save_at, own=True)))
+
+
+def _planned(
+    inputs: Inputs, method: Method, goal: Goal, known: Any, eager: bool = False, show: bool = False
+) -> Trajectory:
+    if known is not None:
+        known = Density(known[0], np.arange(len(known[0]), dtype=real_dtype())), known[1]  # pyright: ignore
+    return forward(
+        inputs,
+        method,
+        (surveyed_now if eager else surveyed)(inputs.model),
+        goal,
+        known,
+        eager=eager,
+        show=show,
+    )
+
+
+# Under `vmap`, lanes run one after another: each has its own mesh, and costs only its own time.
+_staged = jax.jit(jax.custom_batching.sequential_vmap(jax.jit(lambda *each: _planned(*each))))
+
+
+@own_settings
+def _outgrown(found: Trajectory) -> Trajectory:
+    """A plan's buffers are its own choice, so if they are full it is the plan that does not fit."""
+    result = found.outcome.result
+    result = RESULTS.where(result == RESULTS.too_many_panels, RESULTS.unresolved, result)
+    return eqx.tree_at(lambda each: each.outcome.result, found, result)
+
+
+def _stats(found: Trajectory) -> dict[str, Any]:
+    iterations, sweeps = found.spent if is_traced(found.spent) else np.asarray(found.spent)
+    counts = dict(
+        iterations=iterations, sweeps=sweeps, resolvent_solves=sweeps * found.scheme.solves
+    )
+    return {name: jnp.asarray(count) for name, count in counts.items()}
+
+
+def _checked_times(save_at: Any, problem: Problem) -> Any:
+    if save_at is None:
+        return None
+    save_at = as_real(save_at, "`save_at`")
+    if save_at.ndim > 1 or not save_at.size:
+        raise ValueError(f"`save_at` must be a flat list of times, but has shape {save_at.shape}.")
+    require_within(save_at, problem.duration, "`save_at`")
+    return save_at.reshape(-1)
+
+
+def _methods_of(
+    plan: Plan, problem: Problem, choices: tuple, max_panels: int | None
+) -> tuple[Method, tuple[Method, ...]]:
+    """For the solve, and for its derivatives."""
+    if not isinstance(plan, Plan):
+        raise TypeError(
+            f"`plan` must come from jaxnl.plan, but is {plan!r}. Pass `tol` by keyword."
+        )
+    if any(choice is not None for choice in choices):
+        raise ValueError(
+            "A plan has its own tolerance and methods. Pass `tol`, `calculus` and `solver` to "
+            "`jaxnl.plan` instead."
+        )
+    if plan._size != problem.size:
+        raise ValueError(
+            f"The plan is for states of size {plan._size}, but the problem's have size "
+            f"{problem.size}. Make a new plan."
+        )
+    if np.dtype(plan._tol.dtype) != real_dtype():
+        raise ValueError("`jax_enable_x64` has changed since the plan was made. Make a new plan.")
+    methods = plan._method, *plan._derivatives
+    if problem.mass is not None and not all(each.calculus.takes_mass for each in methods):
+        raise ValueError("The plan was made for a problem with no `mass`. Make a new plan.")
+    require_positive(max_panels=max_panels)
+    if max_panels is not None:
+        if max_panels < plan.panels:
+            raise ValueError(
+                f"`max_panels` is {max_panels}, but the plan has {plan.panels} panels."
+            )
+        methods = tuple(replace(each, capacity=int(max_panels)) for each in methods)
+    return methods[0], methods[1:]

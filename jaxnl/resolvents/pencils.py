@@ -1,0 +1,137 @@
+"""a·M + b·H as a lineax operator, with the solver that suits its structure and what that costs."""
+
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Array, Complex
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from ..operators import NANO, Banded, Diagonal, Operator
+from ..operators.host import on_host
+from ..support.arrays import complex_dtype, is_traced, real_dtype
+from .banded import BandOperator
+from .superlu import SparsePencil
+
+Kind = Literal["diagonal", "banded", "sparse", "dense"]
+
+MAX_REACH = 8
+MIN_SPARSE = 65
+
+
+def factor_kind(hamiltonian: Operator, mass: Operator | None) -> Kind:
+    operators = _pair(hamiltonian, mass)
+    if all(isinstance(each, Diagonal) for each in operators):
+        return "diagonal"
+    if all(_reach(each) <= MAX_REACH for each in operators):
+        return "banded"
+    if hamiltonian.size >= MIN_SPARSE and all(each.stored for each in operators):
+        return "sparse"
+    return "dense"
+
+
+def _pair(hamiltonian: Operator, mass: Operator | None) -> list[Operator]:
+    return [hamiltonian, mass or Diagonal(np.ones(hamiltonian.size, real_dtype()))]  # pyright: ignore
+
+
+def _reach(operator: Operator) -> float:
+    if isinstance(operator, Banded):
+        return operator.reach
+    return 0 if isinstance(operator, Diagonal) else np.inf
+
+
+def _periodic(operators: list[Operator]) -> bool:
+    return any(isinstance(each, Banded) and each.periodic for each in operators)
+
+
+def _band_width(operators: list[Operator]) -> int:
+    """The half-width of the band that is factorised. Periodic ends double it."""
+    return int(max(map(_reach, operators))) * (2 if _periodic(operators) else 1)
+
+
+def folding(hamiltonian: Operator, mass: Operator | None) -> np.ndarray | None:
+    """For periodic ends, each unknown's place in the order 0, n − 1, 1, n − 2, …, which is a band."""
+    if factor_kind(hamiltonian, mass) != "banded" or not _periodic(_pair(hamiltonian, mass)):
+        return None
+    index = np.arange(hamiltonian.size)
+    return np.minimum(2 * index, 2 * (len(index) - index) - 1)
+
+
+def pencil(
+    hamiltonian: Operator, mass: Operator | None, a: Complex[Array, ""], b: Complex[Array, ""]
+) -> lx.AbstractLinearOperator:
+    """In the storage of its kind, and in the order of any `folding`."""
+    kind, pair = factor_kind(hamiltonian, mass), _pair(hamiltonian, mass)
+    if kind == "diagonal":
+        return lx.DiagonalLinearOperator(b * pair[0].diagonal() + a * pair[1].diagonal())
+    if kind == "banded":
+        bands = (_bands(each, _band_width(pair), folding(hamiltonian, mass)) for each in pair)
+        return BandOperator(jax.tree.map(lambda h, m: b * h + a * m, *bands))
+    if kind == "sparse":
+        entries: Any = [jax.tree.map(jnp.asarray, each.entries()) for each in pair]
+        return SparsePencil(a, b, entries[0], entries[1], hamiltonian.size)
+    return lx.MatrixLinearOperator(b * pair[0].matrix() + a * pair[1].matrix())
+
+
+def plain_pencil(
+    hamiltonian: Operator, mass: Operator | None, a: Complex[Array, ""], b: Complex[Array, ""]
+) -> lx.AbstractLinearOperator:
+    """As one of lineax's own operators, which all its solvers take."""
+    kind, pair = factor_kind(hamiltonian, mass), _pair(hamiltonian, mass)
+    if kind == "diagonal":
+        return pencil(hamiltonian, mass, a, b)
+    if kind == "banded" and _band_width(pair) == 1:
+        below, middle, above = pencil(hamiltonian, mass, a, b).bands  # pyright: ignore
+        return lx.TridiagonalLinearOperator(middle, below[1:], above[:-1])
+    like = jax.ShapeDtypeStruct((hamiltonian.size,), a.dtype)
+    return lx.FunctionLinearOperator(lambda x: b * pair[0].apply(x) + a * pair[1].apply(x), like)
+
+
+def _bands(operator: Any, width: int, places: np.ndarray | None) -> tuple[Array, ...]:
+    n = operator.size
+    if places is None:
+        stored = {0: operator.diagonal()}
+        if isinstance(operator, Banded):
+            stored = dict(zip(operator.offsets, operator.bands, strict=True))
+        return tuple(stored.get(k, jnp.zeros(n, real_dtype())) for k in range(-width, width + 1))
+    values, rows, columns = operator.entries()
+    rows, columns = places[rows], places[columns]
+    bands = jnp.zeros((2 * width + 1, n), values.dtype)
+    return tuple(bands.at[columns - rows + width, rows].add(values))
+
+
+class FactorCost(NamedTuple):
+    """For one shift."""
+
+    solve: float  # seconds for each unknown
+    factorise: float  # seconds
+    bytes: float
+
+
+def factor_cost(hamiltonian: Operator, mass: Operator | None) -> FactorCost:
+    n, kind, item = hamiltonian.size, factor_kind(hamiltonian, mass), complex_dtype().itemsize
+    if kind == "dense":
+        return FactorCost(NANO * (1.5 * n + 1e4 / n), NANO * 0.1 * n**3, 2 * item * n**2)
+    if kind != "sparse":
+        width = _band_width(_pair(hamiltonian, mass))
+        return FactorCost(
+            NANO * (10 + 8 * width), NANO * n * (10 + 10 * width**2), 2 * item * n * (2 * width + 1)
+        )
+    # Nested dissection fills in the square of a separator, which is about the ordered bandwidth.
+    width = n**0.5 if is_traced(hamiltonian) else _ordered_bandwidth(hamiltonian)
+    fill = min(2 * width, n / 2, 60 * width**2 / n) + 20
+    return FactorCost(
+        NANO * (2.5 * fill + 2e5 / n), NANO * (0.5 * n * fill**2 + 2000 * n), 1.5 * item * n * fill
+    )
+
+
+def _ordered_bandwidth(operator: Operator) -> float:
+    with jax.ensure_compile_time_eval():
+        matrix: Any = abs(sp.csr_array(on_host(operator)))
+    matrix = sp.csr_array(matrix + matrix.T)
+    position = np.argsort(reverse_cuthill_mckee(matrix, symmetric_mode=True))
+    rows, columns = matrix.nonzero()
+    return float(np.quantile(abs(position[rows] - position[columns]), 0.9)) if len(rows) else 1

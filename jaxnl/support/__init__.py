@@ -1,0 +1,1 @@
+"""Result codes, array helpers, loops and progress."""

@@ -1,0 +1,178 @@
+"""Small array helpers that every layer uses."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact, PyTree
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# Up to this many multiplications, splitting a product takes longer to compile than it saves.
+TINY_PRODUCT = 1 << 14
+
+
+def real_dtype() -> np.dtype:
+    """The working precision: double if `jax_enable_x64` is on, otherwise single."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def complex_dtype() -> np.dtype:
+    return np.result_type(real_dtype(), np.complex64)
+
+
+def epsilon() -> float:
+    return float(np.finfo(real_dtype()).eps)
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*trees: PyTree) -> Any:
+    """NumPy unless something is traced: eager JAX compiles each operation for each shape."""
+    return jnp if is_traced(trees) else np
+
+
+def as_inexact(value: Any, name: str) -> Inexact[Array, "..."]:
+    """`value` as a real or complex array in the working precision. Refuses NaN and infinity."""
+    xp = namespace(value)
+    try:
+        array = xp.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} has rows of different shapes; make it rectangular.") from error
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        raise TypeError(f"{name} must hold numbers, but got {type(value).__name__}.")
+    if xp is np and not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but holds NaN or infinity.")
+    return array.astype(complex_dtype() if xp.iscomplexobj(array) else real_dtype())
+
+
+def is_double() -> bool:
+    return real_dtype().itemsize == 8
+
+
+def own_settings(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace `function` with full-precision products and NumPy's promotion rules."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.numpy_rank_promotion("allow"),
+        ):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def frozen(tree: T) -> T:
+    """`tree` with no derivative."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
+def computed_once(x: Array) -> Array:
+    """`x`, behind a branch that XLA cannot fuse across.
+
+    On a CPU it would otherwise work out a sine again for every element that it is broadcast to,
+    and it ignores `optimization_barrier`.
+    """
+    if not x.size:
+        return x
+    first = frozen(x)[(0,) * x.ndim]
+    return jax.lax.cond(eqxi.unvmap_any(first == first), lambda: x, lambda: x * jnp.nan)
+
+
+@jax.custom_jvp
+@jax.jit
+def cis(angle: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    """exp(i·angle), by Taylor series: on a CPU, five times faster than XLA's scalar sine."""
+    turns = angle * (0.5 / math.pi)
+    half = math.pi * (turns - jnp.round(turns))
+    square, cos, sin = half**2, 0, 0
+    for k in range(10, -1, -1):
+        cos = cos * square + (-1) ** k / math.factorial(2 * k)
+        sin = sin * square + (-1) ** k / math.factorial(2 * k + 1)
+    sin *= half
+    return jax.lax.complex(cos**2 - sin**2, 2 * cos * sin)
+
+
+cis.defjvps(lambda change, value, _: change.astype(value.dtype) * (1j * value))
+
+
+def matmul(a: Any, b: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    """`a @ b`, as two real products when one side is real. XLA would make both complex."""
+    tiny = a.size * b.shape[-1] <= TINY_PRODUCT
+    if tiny or jnp.iscomplexobj(a) == jnp.iscomplexobj(b):
+        return jnp.matmul(a, b)
+    if jnp.iscomplexobj(a):
+        return jax.lax.complex(jnp.matmul(a.real, b), jnp.matmul(a.imag, b))
+    return jax.lax.complex(jnp.matmul(a, b.real), jnp.matmul(a, b.imag))
+
+
+def across_nodes(matrix: Any, x: Inexact[Array, "nodes *rest"]) -> Inexact[Array, "rows *rest"]:
+    """A real matrix applied along the first axis."""
+    product = matmul(matrix.astype(x.real.dtype), x.reshape(len(x), -1))
+    return product.reshape(len(matrix), *x.shape[1:])
+
+
+def row_sums(x: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
+    """On a CPU, a product with ones is two or three times faster than a sum over long rows."""
+    return x.sum(-1) if x.shape[-1] <= 32 else x @ jnp.ones(x.shape[-1], x.dtype)
+
+
+def norm(x: Inexact[Array, "*batch n"]) -> Float[Array, "*batch"]:
+    return jnp.sqrt(row_sums(x.real**2 + x.imag**2))
+
+
+def peak(x: Inexact[Array, "*batch n"]) -> Float[Array, ""]:
+    """The largest norm among the states in `x`."""
+    return jnp.max(norm(x))
+
+
+def magnitude(tree: PyTree) -> Float[Array, ""]:
+    """The largest real or imaginary part in `tree`, or 1 if all are zero: a safe divisor."""
+    parts = [jnp.maximum(abs(x.real), abs(x.imag)).max() for x in jax.tree.leaves(tree)]
+    largest = functools.reduce(jnp.maximum, parts)
+    return jnp.where(largest == 0, 1, largest)
+
+
+def ratio(a: Any, b: Any) -> Array:
+    """a / b, where a zero b counts as 1."""
+    return a / jnp.where(b == 0, 1, b)
+
+
+def noise(*shape: int, seed: int = 0) -> Any:
+    """Fixed pseudo-random numbers of modulus 1."""
+    # Made on the host, since JAX's generator takes longer to compile than a small solve.
+    angles = np.random.default_rng(seed).uniform(0, 2 * np.pi, shape)
+    return np.exp(1j * angles).astype(complex_dtype())
+
+
+def noise_like(x: Inexact[Array, "*shape"], seed: int = 0) -> Inexact[Array, "*shape"]:
+    """Like `noise`, with either sign if `x` is real. It adds no large constant to a program."""
+    if x.size <= 1024:
+        found = noise(*x.shape, seed=seed)
+    else:
+        bits = jnp.arange(x.size, dtype=jnp.uint32).reshape(x.shape) + np.uint32(seed * 7919 + 1)
+        for multiplier in (0x85EBCA6B, 0xC2B2AE35):  # the mixer of MurmurHash3
+            bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
+        found = cis(bits.astype(real_dtype()) * (2 * math.pi / 2**32))
+    return (found if jnp.iscomplexobj(x) else found.real + 0.5 * (2 * (found.real > 0) - 1)).astype(
+        x.dtype
+    )
+
+
+def factor_or_nan(fine: Any, message: str | None) -> Float[Array, "*batch"]:
+    """1 where `fine`. Elsewhere NaN or, given a `message`, an error when the program runs."""
+    factor = jnp.where(fine, 1.0, jnp.nan)
+    return factor if message is None else eqx.error_if(factor, ~fine, message)

@@ -1,0 +1,76 @@
+"""A value and its derivatives, stacked along a leading axis.
+
+With k directions a stack has 2ᵏ components. Component c is the derivative along each direction
+whose bit is set in c, so the first is the value and the last has the highest order. Only real and
+complex arrays are stacked.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+
+def _each(function: Callable[..., Any], *trees: PyTree) -> PyTree:
+    return jax.tree.map(lambda x, *rest: function(x, *rest) if _varies(x) else x, *trees)
+
+
+_varies = eqx.is_inexact_array
+
+
+def component(stack: PyTree, index: Any) -> PyTree:
+    return _each(lambda x: x[index], stack)
+
+
+def jvp(function: Callable[[Any], Any], point: PyTree, direction: PyTree) -> tuple[Any, Any]:
+    """As `jax.jvp`, where a leaf of `direction` may be None for a zero that costs nothing."""
+    leaves, structure = jax.tree.flatten(point)
+    changes = structure.flatten_up_to(direction)
+    moving = [index for index, change in enumerate(changes) if change is not None]
+
+    def restricted(*values: Array) -> tuple[Any, Any]:
+        given = dict(zip(moving, values, strict=True))
+        whole = structure.unflatten([given.get(index, x) for index, x in enumerate(leaves)])
+        return eqx.partition(function(whole), _varies)
+
+    primals, tangents = ([jnp.asarray(each[i]) for i in moving] for each in (leaves, changes))
+    value, change, fixed = jax.jvp(restricted, primals, tangents, has_aux=True)
+    return eqx.combine(value, fixed), eqx.combine(change, fixed)
+
+
+def expand(
+    function: Callable[..., Any], point: PyTree, directions: Sequence[PyTree], *stacks: PyTree
+) -> PyTree:
+    """The stack of `function(point, *values)`, as `point` moves and the values have `stacks`."""
+    if not directions:
+        return _each(lambda x: x[None], function(point, *component(stacks, 0)))
+    *inner, last = directions
+    half = 1 << len(inner)
+    values = _each(lambda x: x[:half], stacks)
+    changes = jax.tree.map(lambda x: x[half:] if _varies(x) else None, stacks)
+    halves = jvp(
+        lambda both: expand(function, both[0], inner, *both[1]), (point, values), (last, changes)
+    )
+    return _each(lambda low, high: jnp.concatenate([low, high]), *halves)
+
+
+def apply(function: Callable[..., Any], order: int, *stacks: PyTree) -> PyTree:
+    return expand(lambda _, *values: function(*values), None, [None] * order, *stacks)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def measure(size: Callable[..., Any], x: Array, *fixed: Any) -> Any:
+    """`size(x, *fixed)`. In a stack, each component is the size of that component of `x`.
+
+    So an error estimate that is made of such sizes also estimates the errors of the derivatives.
+    """
+    return size(x, *fixed)
+
+
+@measure.defjvp
+def _measure_jvp(size: Callable[..., Any], primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    return measure(size, *primals), measure(size, tangents[0], *primals[1:])

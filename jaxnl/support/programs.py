@@ -1,0 +1,121 @@
+"""Compiling no more than is needed: traced functions that compare equal, and a quicker XLA."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, Literal
+from jaxtyping import Array
+
+SMOOTH = set(
+    ["add", "sub", "mul", "div", "neg", "integer_pow", "square", "exp", "sin", "cos", "sinh", "cosh", "tanh", "erf", "logistic", "real", "imag", "conj", "complex", "convert_element_type", "broadcast_in_dim", "reshape", "slice", "squeeze", "concatenate", "reduce_sum", "dot_general"]
+)
+
+
+class Program:
+    """A traced function of arrays, and of the numbers that it reads. Two
+    are equal if they differ only in those numbers.
+
+    `jax.closure_convert` would leave Python floats inside, and gives a new function each time, so
+    a loop over amplitudes would compile at every step.
+    """
+
+    def __init__(self, jaxpr: Jaxpr):
+        self._jaxpr = jaxpr
+        names: dict[Any, int] = {}
+
+        def describe(var: Any) -> Hashable:
+            if not isinstance(var, Literal):
+                return names.setdefault(var, len(names)), var.aval
+            return (None if _is_number(var) else np.asarray(var.val).tobytes()), var.aval
+
+        inputs = tuple(map(describe, (*jaxpr.constvars, *jaxpr.invars)))
+        steps = tuple(
+            (eqn.primitive, _settings(eqn.params), *map(describe, (*eqn.invars, *eqn.outvars)))
+            for eqn in jaxpr.eqns
+        )
+        self._key = inputs, steps, tuple(map(describe, jaxpr.outvars))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    @property
+    def smooth(self) -> bool:
+        """Whether it is sure to have no jump and no kink."""
+        return _is_smooth(self._jaxpr)
+
+    def literals(self) -> list[np.ndarray]:
+        used = [var for eqn in self._jaxpr.eqns for var in eqn.invars] + self._jaxpr.outvars
+        return [np.asarray(var.val, var.aval.dtype) for var in used if _is_number(var)]
+
+    def __call__(self, numbers: tuple[Any, ...], *arguments: Any) -> list[Array]:
+        jaxpr, unread = self._jaxpr, iter(numbers)
+        values = {var: next(unread) for var in jaxpr.constvars}
+        values.update(zip(jaxpr.invars, arguments, strict=True))
+
+        def read(var: Any) -> Any:
+            if isinstance(var, Literal):
+                return next(unread) if _is_number(var) else var.val
+            return values[var]
+
+        for eqn in jaxpr.eqns:
+            settings = eqn.primitive.get_bind_params(eqn.params)
+            results = eqn.primitive.bind(*map(read, eqn.invars), **settings)
+            results = results if eqn.primitive.multiple_results else [results]
+            values.update(zip(eqn.outvars, results, strict=True))
+        return list(map(read, jaxpr.outvars))
+
+
+def _is_smooth(jaxpr: Jaxpr) -> bool:
+    return all(
+        _is_smooth(eqn.params["jaxpr"].jaxpr)
+        if eqn.primitive.name == "jit"
+        else eqn.primitive.name in SMOOTH and jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.inexact)  # pyright: ignore
+        for eqn in jaxpr.eqns
+    )
+
+
+def _is_number(var: Any) -> bool:
+    return isinstance(var, Literal) and jnp.issubdtype(var.aval.dtype, jnp.inexact)  # pyright: ignore
+
+
+def _settings(params: dict[str, Any]) -> Hashable:
+    """An operation's parameters, or a token equal to nothing else if they cannot be compared."""
+    items = tuple(sorted(params.items()))
+    try:
+        hash(items)
+    except TypeError:
+        return object()
+    return items
+
+
+@functools.cache
+def quickly_compiled(function: Callable[..., Any], static: Any = (), brief: bool = False) -> Any:
+    """`jax.jit`, for a call outside any transformation. A `brief` run is not worth optimising.
+
+    On a CPU, XLA's older code generator compiles a solve 1.5 times as fast, and unoptimised code
+    nearly twice as fast again.
+    """
+    wanted = {"xla_cpu_use_fusion_emitters": False} | {
+        "xla_backend_optimization_level": 0 if brief else None
+    }
+    options = {name: x for name, x in wanted.items() if x is not None and _known(name, x)}
+    return jax.jit(function, static_argnums=static, compiler_options=options)
+
+
+@functools.cache
+def _known(name: str, value: Any) -> bool:
+    """XLA's options come and go between releases."""
+    if jax.default_backend() != "cpu":
+        return False
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

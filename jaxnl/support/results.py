@@ -1,0 +1,48 @@
+"""How a solve can end."""
+
+import equinox.internal as eqxi
+
+
+class RESULTS(eqxi.Enumeration):
+    """`RESULTS[solution.result]` is the cause and the remedy, as text."""
+
+    successful = ""
+    invalid_input = (
+        "The problem holds NaN or infinity, a duration that is not positive, or a time outside "
+        "[0, duration]. Check the values that were traced, and what the functions of time return."
+    )
+    unresolved = (
+        "The panels do not resolve this problem in time. Leave `panels` and `degree` free, and "
+        "declare jumps and singular points in `breaks`. If a plan no longer fits, solve with none, "
+        "or make one for the fastest and strongest case."
+    )
+    outside_window = (
+        "The solution reaches energies that the contour or basis leaves out, or H is no longer "
+        "Hermitian. Leave `calculus` free. If a plan no longer fits, solve with none."
+    )
+    diverged = (
+        "The iteration diverged: the potential is too strong for this solver or these panels. "
+        "Leave `solver` and `panels` free, or choose `Shooting()` or `Direct()`."
+    )
+    not_converged = (
+        "The iteration did not converge within its steps. Leave `solver` free. For weights with "
+        "Σ|α| ≥ 1, `Direct()` is the sturdiest."
+    )
+    ill_conditioned = (
+        "The problem amplifies errors beyond `tol`: I + Σ α_k U(t_k) is singular or nearly so, or "
+        "gain has overflowed. Loosen `tol`, or move the weights or the times; "
+        "`jaxnl.diagnose(problem)` tells whether it is ill-posed."
+    )
+    precision_exhausted = (
+        "Rounding errors alone exceed `tol`. Loosen it, subtract any constant energy from H, or in "
+        'single precision call `jax.config.update("jax_enable_x64", True)` first.'
+    )
+    too_many_panels = (
+        "The problem needs more panels than `max_panels`. Raise that, shorten `duration`, move to "
+        "a rotating frame or loosen `tol`. Declare many jumps in `breaks`, as the shapes in "
+        "`jaxnl.pulses` do, and smooth any noise in the functions of time."
+    )
+
+
+class SolveError(RuntimeError):
+    """No answer to the tolerance can be given. The message has the cause and the remedy."""
