@@ -24,10 +24,10 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-import report
-import workloads
-from report import ACCURACY, OURS, TARGETS, Mode, Point, Result
-from workloads import Inputs, Workload
+from race import report
+from race import workloads
+from race.report import ACCURACY, OURS, TARGETS, Mode, Point, Result
+from race.workloads import Inputs, Workload
 
 # Who runs where, and the digits, −log₁₀ tol, at which the search for a tolerance starts. These are
 # only guesses: every run checks its own. The likely fastest peer is first, to set the time limit.
@@ -115,7 +115,7 @@ def _load_ours(workload: Workload, mode: Mode) -> Prepare:
 
 
 def _load_peer(name: str, workload: Workload, mode: Mode) -> Prepare:
-    import peers
+    from race import peers
 
     library, _, method = name.partition("-")
     if library in ("dynamiqs", "qutip"):

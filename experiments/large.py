@@ -13,9 +13,9 @@ import cli
 import jax
 import numpy as np
 import scipy.linalg
-import workloads
+from race import workloads
 from benchmark import peak_bytes
-from workloads import Spectral, Workload
+from race.workloads import Spectral, Workload
 
 import jaxnl
 

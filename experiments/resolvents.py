@@ -13,7 +13,7 @@ from typing import Any
 import cli
 import jax
 import numpy as np
-import workloads
+from race import workloads
 from scipy.linalg import lapack
 
 import jaxnl

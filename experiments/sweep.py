@@ -1,4 +1,4 @@
-"""Solve seeded random problems with no hints, and compare each with SciPy."""
+"""Solve or differentiate seeded random problems with no hints, and compare each with SciPy."""
 
 import sys
 from typing import Any, NamedTuple
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import cli
 import jax
 import numpy as np
+import random_derivatives
 from oracle import Case, Portable, random_hermitian
 from tqdm import tqdm
 
@@ -75,32 +76,74 @@ def random_case(seed: int, sizes: tuple[int, ...] = SIZES) -> tuple[Case, float]
     return case, _log_uniform(rng, 1e-10, 1e-3)
 
 
-def run(seed: int, sizes: tuple[int, ...] = SIZES, **methods: Any) -> Outcome:
+def run(seed: int, sizes: tuple[int, ...] = SIZES, traced: bool = False) -> Outcome:
     case, tol = random_case(seed, sizes)
-    problem = case.problem()
-    try:
-        if methods:
-            solution = jaxnl.solve(problem, jaxnl.plan(problem, tol=tol, **methods))
-        else:
-            solution = jaxnl.solve(problem, tol=tol)
-    except jaxnl.SolveError:
+    if traced:  # all that the problem holds is an argument, and so unknown when compiling
+        solution = _jitted(case.problem(), tol)
+    else:
+        solution = jaxnl.solve(case.problem(), tol=tol, throw=False)
+    if jaxnl.RESULTS[solution.result]:
         return Outcome(seed, tol, case.condition_number, False, np.nan, np.nan)
-    return Outcome(
-        seed, tol, case.condition_number, True, float(solution.error), case.error(solution)
+    error = case.error(solution)
+    return Outcome(seed, tol, case.condition_number, True, float(solution.error), error)
+
+
+def _jitted(problem: jaxnl.Problem, tol: float) -> jaxnl.Solution:
+    return jax.jit(lambda p, tol: jaxnl.solve(p, tol=tol, throw=False))(problem, tol)
+
+
+class Slope(NamedTuple):
+    seed: int
+    tol: float
+    kind: str
+    answered: bool
+    error: float  # beyond that of the finite differences, over the derivative's scale
+
+
+def differentiate(seed: int, systems: tuple = random_derivatives.SYSTEMS) -> Slope:
+    each = random_derivatives.draw(seed, systems)
+    found, (exact, scale, slack) = random_derivatives.computed(each), random_derivatives.exact(each)
+    error = max(abs(found - exact) - slack, 0) / (scale or 1)
+    planned = "planned" if each.planned else "unplanned"
+    kind = f"{each.mode} by {each.by}, {planned}, {each.form}-{each.cotangent.shape[1]}"
+    return Slope(seed, each.tol, kind, bool(np.isfinite(found)), error)
+
+
+def sweep_derivatives(options: Any, seeds: range) -> None:
+    outcomes = [differentiate(seed) for seed in tqdm(seeds, disable=None)]
+    answered = [each for each in outcomes if each.answered]
+    wrong = [each.seed for each in answered if not each.error <= 100 * each.tol]
+    figures = dict(
+        derivatives=len(outcomes),
+        answered=len(answered),
+        refused_seeds=[each.seed for each in outcomes if not each.answered],
+        wrong_seeds=wrong,
+        worst_error_over_tol=max((each.error / each.tol for each in answered), default=0),
     )
+    picture, ax = cli.figure()
+    ax.loglog([each.tol for each in answered], [each.error + 1e-13 for each in answered], ".")
+    ax.plot(limits := np.array(ax.get_xlim()), 100 * limits, "k", linewidth=1)
+    ax.set(xlabel="tol", ylabel="distance from finite differences")
+    rows = [each._asdict() for each in outcomes]
+    cli.finish(options, "sweep_derivatives", figures, picture, outcomes=rows)
+    if wrong:
+        sys.exit("Some derivatives were returned, but are wrong.")
 
 
 def main() -> None:
     parser = cli.parser(__doc__)
     parser.add_argument("--count", type=int, default=300, help="of problems; default: 300")
     parser.add_argument("--first", type=int, default=0, help="the first seed; default: 0")
+    kind = parser.add_mutually_exclusive_group()
+    kind.add_argument("--jit", action="store_true", help="solve under jit, with no plan")
+    kind.add_argument("--derivatives", action="store_true", help="check derivatives instead")
     options = parser.parse_args()
 
-    outcomes = []
-    for seed in tqdm(range(options.first, options.first + options.count), disable=None):
-        outcomes.append(run(seed))
-        if seed % 50 == 49:
-            jax.clear_caches()  # each new shape leaves a compiled program behind
+    seeds, outcomes = range(options.first, options.first + options.count), []
+    if options.derivatives:
+        return sweep_derivatives(options, seeds)
+    for seed in tqdm(seeds, disable=None):
+        outcomes.append(run(seed, traced=options.jit))
     solved = [each for each in outcomes if each.successful]
     fair = [each for each in outcomes if each.condition_number < WELL_CONDITIONED]
     wrong = [each.seed for each in solved if not each.error <= 10 * each.tol]

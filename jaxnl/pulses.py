@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .support.arrays import as_inexact, epsilon, is_traced, real_dtype
+from .support.arrays import as_inexact, epsilon, is_traced, own_settings, real_dtype
 
 __all__ = ["BSpline", "FourierSeries", "Interpolated", "PiecewiseConstant", "Pulse"]
 
@@ -52,15 +52,24 @@ class Pulse(eqx.Module):
         """The fractions of the duration where the envelope is not smooth."""
 
     @property
+    @own_settings
     def breaks(self) -> Float[Array, "breaks"]:
-        return self._knots() * self.duration
+        return self._knots().astype(real_dtype()) * self.duration
 
+    @property
+    @own_settings
+    def amplitudes(self) -> Inexact[Array, "count"]:
+        """The values as they are played, after the bound has squashed them. Export these."""
+        return self._bounded(self.values)
+
+    @own_settings
     def envelope(self, t: Any) -> Inexact[Array, "*times"]:
         """The pulse without its carrier."""
         s = jnp.asarray(t, real_dtype()) / self.duration
         during = (s >= 0) & (s <= 1 + 4 * epsilon())
         return jnp.where(during, self._shape(jnp.where(during, s, 0)), 0)
 
+    @own_settings
     def __call__(self, t: Any) -> Inexact[Array, "*times"]:
         envelope = self.envelope(t)
         if self.carrier is None:
@@ -90,7 +99,7 @@ class PiecewiseConstant(Pulse):
     """Each of `values` in turn, for equal times."""
 
     def _shape(self, s: Float[Array, "*times"]) -> Inexact[Array, "*times"]:
-        return self._bounded(self.values)[_piece(s, len(self.values))[0]]
+        return self.amplitudes[_piece(s, len(self.values))[0]]
 
     def _knots(self) -> np.ndarray:
         return np.arange(1, len(self.values) + 1) / len(self.values)
@@ -115,7 +124,7 @@ class BSpline(Pulse):
     def _shape(self, s: Float[Array, "*times"]) -> Inexact[Array, "*times"]:
         p = self.degree
         index, x = _piece(s, len(self.values) + p)
-        heights = jnp.pad(self._bounded(self.values), p)
+        heights = jnp.pad(self.amplitudes, p)
         points = [heights[index + j] for j in range(p + 1)]
         for order in range(p, 0, -1):  # de Boor's algorithm, on even knots
             points = [
@@ -131,6 +140,11 @@ class BSpline(Pulse):
 
 class FourierSeries(Pulse):
     """Σ values[k − 1]·sin(kπt / duration), which is zero at both ends."""
+
+    @property
+    def amplitudes(self) -> Inexact[Array, "count"]:
+        """The values. A bound squashes the sum and not them, so export samples of the pulse."""
+        return self.values
 
     def _shape(self, s: Float[Array, "*times"]) -> Inexact[Array, "*times"]:
         waves = jnp.sin(jnp.pi * s[..., None] * jnp.arange(1.0, len(self.values) + 1))
@@ -172,7 +186,7 @@ class Interpolated(Pulse):
         self.fractions = tuple(s.tolist())
 
     def _shape(self, s: Float[Array, "*times"]) -> Inexact[Array, "*times"]:
-        return jnp.interp(s, jnp.asarray(np.array(self.fractions)), self._bounded(self.values))
+        return jnp.interp(s, jnp.asarray(np.array(self.fractions)), self.amplitudes)
 
     def _knots(self) -> np.ndarray:
         return np.union1d(self.fractions, 1.0)

@@ -38,8 +38,6 @@ State = Complex[Array, "columns modes"]
 Nodal = Complex[Array, "nodes columns modes"]
 
 MAX_SWEEPS = 80
-# Up to this many, the plain exponential is fast enough, and quicker to compile.
-FEW_RATES = 16
 
 
 class Loaded(eqx.Module):
@@ -78,8 +76,6 @@ class Scheme(eqx.Module):
 
     def turn(self, elapsed: Float[Array, "*batch"]) -> Complex[Array, "*batch 1 #modes"]:
         elapsed = elapsed[..., None, None]
-        if self.rates.size <= FEW_RATES:
-            return jnp.exp(-1j * elapsed * self.rates)
         phases = cis(-elapsed * self.rates.real)
         if jnp.iscomplexobj(self.rates):
             phases *= jnp.exp(elapsed * self.rates.imag)
@@ -165,7 +161,6 @@ class Pace(NamedTuple):
     iterated: Box = POINT  # the part of H that they treat as potential
     least: Any = 0.0  # panels for each unit of time, at any accuracy
     decay: Any = 0.0  # a rate of decay that needs short panels only after each anchor
-    evenness: float = 1.0  # how many times more panels it is worth to have them equal
 
 
 def plain_limit(degree: int) -> float:
@@ -194,21 +189,31 @@ class Calculus(eqx.Module):
     sweeps_whole: ClassVar[bool] = True
     # Whether only a march gains from how it solves a panel.
     marches_only: ClassVar[bool] = False
-    # Whether it solves resolvents. Then it is shared among devices, and leaves stiff modes be.
+    # Whether its sweeps solve resolvents, and so leave stiff modes be.
     factorises: ClassVar[bool] = False
+    # Whether it has resolvent solves for a mesh of devices to share.
+    shares_work: ClassVar[bool] = False
     # Whether shorter panels make it drop less.
     windowed: ClassVar[bool] = False
+    # How many times more panels it is worth to have them all equal.
+    evenness: ClassVar[float] = 1.0
     takes_mass: ClassVar[bool] = False
 
     def public(self) -> "Calculus":
         """As the user would write it."""
         return self
 
-    def fitted(self, equation: Equation, survey: Survey, tol: float, value: Any) -> Self | None:
+    def fitted(self, equation: Equation, survey: Survey, tol: float) -> Self | None:
         """Specialised to this problem, or None if it does not apply. Traced values are presumed."""
         return self
 
-    def enlarged(self, equation: Equation, survey: Survey) -> Self | None:
+    def learnt(
+        self, equation: Equation, survey: Survey, tol: float, value: Any, workspace: Workspace
+    ) -> Self | None:
+        """As `fitted`, for what is too costly to find out until the calculus has been chosen."""
+        return self
+
+    def enlarged(self, equation: Equation) -> Self | None:
         """A version that drops less, if there is one."""
         return None
 

@@ -99,7 +99,7 @@ class Eigen(Calculus):
     def public(self) -> Calculus:
         return Eigen()
 
-    def fitted(self, equation: Equation, survey: Survey, tol: float, value: Any) -> Self | None:
+    def fitted(self, equation: Equation, survey: Survey, tol: float) -> Self | None:
         if equation.size <= SMALL or not survey.measured:
             return self
         fast = self.fast_part(equation)
@@ -224,10 +224,13 @@ def is_flat(box: Box) -> bool:
     return bool(box.height <= 64 * epsilon() * box.radius())
 
 
-def between(basis: MatrixBasis, operator: Operator) -> Inexact[Array, "modes modes"]:
-    columns = basis.right.T
+def images(operator: Operator, columns: Inexact[Array, "n modes"]) -> Inexact[Array, "modes n"]:
     stays_real = isinstance(operator, Dense) or operator.stored
-    return matmul(basis.left, operator.apply(columns if stays_real else columns + 0j).T)
+    return operator.apply(columns.T if stays_real else columns.T + 0j)
+
+
+def between(basis: MatrixBasis, operator: Operator) -> Inexact[Array, "modes modes"]:
+    return matmul(basis.left, images(operator, basis.right).T)
 
 
 def ritz_vectors(span: Array, hamiltonian: Operator, real: bool) -> Inexact[Array, "n modes"]:

@@ -21,7 +21,6 @@ from .survey import Survey
 
 # Panels whose lengths differ by less than this factor share their factors.
 GROUP_RATIO = 1.12
-EVENNESS = 1.7
 
 
 class Factorised(Calculus):
@@ -30,6 +29,8 @@ class Factorised(Calculus):
     )
 
     factorises: ClassVar[bool] = True
+    shares_work: ClassVar[bool] = True
+    evenness: ClassVar[float] = 1.7
 
     def __check_init__(self):
         if not isinstance(self.linear_solver, lx.AbstractLinearSolver | None):
@@ -42,7 +43,7 @@ class Factorised(Calculus):
         shift, frequency = plain_frame(survey)
         # The resolvents hold the shift, so the sweeps see v alone.
         iterated, least = Box(shift + 0j, 0j), abs(survey.spectrum.top) * (survey.spectrum.top > 0)
-        return Pace(shift, frequency, plain_limit(degree), iterated, least / 4, evenness=EVENNESS)
+        return Pace(shift, frequency, plain_limit(degree), iterated, least / 4)
 
     def cost_of(self, equation: Equation, shifts: int, solves: float) -> Cost:
         """With this many `solves` for each unknown."""

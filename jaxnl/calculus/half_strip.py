@@ -1,7 +1,7 @@
 """The paper's contour Γ_I round a half-strip that holds the spectrum."""
 
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -51,7 +51,7 @@ class HalfStripContour(Contour):
         if self.nodes is not None and (self.nodes < 3 or self.nodes % 2 == 0):
             raise ValueError(f"`nodes` is 2n + 1, so it must be odd, but is {self.nodes}.")
 
-    def fitted(self, equation: Equation, survey: Survey, tol: float, value: Any) -> Self | None:
+    def fitted(self, equation: Equation, survey: Survey, tol: float) -> Self | None:
         energies, nodes = np.linspace(-self.window.real, self.window.real, 33), self.nodes or 129
 
         def error(rule: Quadrature) -> float:

@@ -5,7 +5,7 @@ iteration only the commutator.
 """
 
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 
@@ -31,7 +31,7 @@ class MeanPotential(Eigen):
     marches_only: ClassVar[bool] = True
     takes_mass: ClassVar[bool] = False
 
-    def fitted(self, equation: Equation, survey: Survey, tol: float, value: Any) -> Self | None:
+    def fitted(self, equation: Equation, survey: Survey, tol: float) -> Self | None:
         main, rest = self.fast_part(equation) or (equation.hamiltonian, ())
         diagonal = all(isinstance(each, Diagonal | None) for each in (*equation.operators, *rest))
         diagonal &= all(len(shape) < 2 for shape in equation.shapes)

@@ -70,7 +70,7 @@ class NodeSweeps(Eigen):
     marches_only: ClassVar[bool] = True
     takes_mass: ClassVar[bool] = False
 
-    def fitted(self, equation: Equation, survey: Survey, tol: float, value: Any) -> Self | None:
+    def fitted(self, equation: Equation, survey: Survey, tol: float) -> Self | None:
         fast = self.fast_part(equation)
         if not fast or equation.size < MIN_SIZE or jax.default_backend() != "cpu":
             return None
@@ -78,7 +78,7 @@ class NodeSweeps(Eigen):
         matrices = any(len(shape) == 2 for shape in equation.shapes)
         if matrices or not terms or any(isinstance(each, Dense | MatrixFree) for each in terms):
             return None  # a dense product does better with all nodes at once
-        found: Any = super().fitted(equation, survey, tol, value)
+        found: Any = super().fitted(equation, survey, tol)
         return replace(found, _implicit=found._inverts(equation))
 
     def _inverts(self, equation: Equation) -> bool:

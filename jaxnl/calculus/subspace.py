@@ -1,4 +1,4 @@
-"""`Eigen` in the lowest eigenvectors of H, for a confined system that occupies few of them."""
+"""`Eigen` in the occupied subspace of a confined system, which a contour integral projects out."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,114 +7,173 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg as la
-import scipy.sparse as sp
-from jaxtyping import Array, Inexact
-from scipy.sparse.linalg import eigsh
+from jaxtyping import Array, Float, Inexact
 
-from ..operators import Banded, MatrixBasis, Operator
-from ..operators.host import densely, is_real, on_host, parts
+from ..operators import MatrixBasis
 from ..problem import Equation
-from ..resolvents import Workspace
-from ..support.arrays import complex_dtype, epsilon, real_dtype
-from .base import Loaded, Nodal, Scheme, State
-from .eigen import Eigen, ModalScheme, is_flat, ritz_vectors
+from ..resolvents import Projector, Workspace, damped, factor_cost, factor_kind
+from ..support.arrays import norm, own_settings, ratio
+from ..support.programs import quickly_compiled
+from .base import Cost, Loaded, Nodal, Scheme, State
+from .eigen import Eigen, ModalScheme, between, images, is_flat, ritz_vectors
 from .survey import Survey
 
-MIN_SIZE = 129
-MAX_MODES = 384
-MAX_DENSE = 1536
+MIN_SIZE, MAX_DENSE = 129, 2048
+FIRST_MODES, MAX_MODES = 64, 768
 
 
 class Subspace(Eigen):
-    """Each solve measures what leaks out."""
+    """Each solve measures what leaks out. A plan keeps the span; otherwise a solve builds its own."""
 
+    _modes: int = eqx.field(static=True, default=FIRST_MODES, repr=False, kw_only=True)
     _span: Inexact[Array, "n modes"] | None = eqx.field(default=None, repr=False, kw_only=True)
 
     complete: ClassVar[bool] = False
-    takes_mass: ClassVar[bool] = False
+    shares_work: ClassVar[bool] = True
 
-    def fitted(self, equation: Equation, survey: Survey, tol: float, value: Any) -> Self | None:
-        hamiltonian, spectrum, fast = (
-            equation.hamiltonian,
-            survey.spectrum,
-            super().fast_part(equation),
-        )
-        chain = isinstance(hamiltonian, Banded) and hamiltonian.reach <= 8
-        promising = (
-            survey.measured
-            and MIN_SIZE <= equation.size <= (1 << 15 if chain else MAX_DENSE)
-            and not (fast and not fast[1])
-            and survey.mean - spectrum.low + 4 * survey.deviation < spectrum.half.real / 2
+    def fitted(self, equation: Equation, survey: Survey, tol: float) -> Self | None:
+        fast, spectrum = super().fast_part(equation), survey.spectrum
+        dense = factor_kind(equation.hamiltonian, equation.mass) == "dense"
+        if (
+            equation.size < MIN_SIZE
+            or (fast and not fast[1])
+            or (dense and equation.size > MAX_DENSE)
+        ):
+            return None
+        if not survey.measured:  # then it is a last resort, and may leak
+            return replace(self, _modes=2 * FIRST_MODES) if equation.size > MAX_DENSE else None
+        confined = (
+            survey.mean - spectrum.low + 4 * survey.deviation < spectrum.half.real
             and survey.potential.radius(survey.mean_potential) * survey.duration < 50
             and (spectrum.top + survey.potential.top) * survey.duration < 3
-            # Leaks are measured by products with H, which must be exact enough.
-            and 10 * epsilon() * spectrum.radius() * survey.duration < tol
-            and np.any(value)
         )
-        if not promising:
-            return None
-        most = min(MAX_MODES, equation.size // 2)
-        vectors = _low_modes(hamiltonian, min(most, 96), spectrum.low)
-        states = value.T / np.linalg.norm(value / survey.scale) / survey.scale
-        amplitudes = vectors.conj().T @ states
-        outside = np.linalg.norm(states - vectors @ amplitudes) ** 2
-        tails = np.sqrt(np.cumsum((abs(amplitudes[::-1]) ** 2).sum(1))[::-1] + outside)
-        if (needed := int(np.sum(tails > tol / 100))) > 0.8 * len(tails):
-            return None
-        modes = min(most, 16 * ((2 * needed + 40) // 16))
-        if modes > vectors.shape[1]:
-            vectors = _low_modes(hamiltonian, modes, spectrum.low)
-        span: Any = np.ascontiguousarray(vectors[:, :modes])
-        return replace(self, _span=span, _real=np.isrealobj(span), _hermitian=is_flat(spectrum))
+        return replace(self, _hermitian=is_flat(spectrum)) if confined else None
 
-    def enlarged(self, equation: Equation, survey: Survey) -> Self | None:
-        modes = min(MAX_MODES, equation.size // 2, 3 * self.modes(equation) // 2)
-        if modes == self.modes(equation):
-            return None
-        return replace(self, _span=_low_modes(equation.hamiltonian, modes, survey.spectrum.low))
+    def learnt(
+        self, equation: Equation, survey: Survey, tol: float, value: Any, workspace: Workspace
+    ) -> Self | None:
+        """With enough modes for Ψ₀, and as many again for where the potential takes it."""
+        if self._span is not None:
+            return self
+        most, modes = min(MAX_MODES, equation.size // 16 * 8), self._modes
+        explore = quickly_compiled(_explore, 4)
+        while True:
+            span, distances, tails = map(
+                np.asarray, explore(equation, survey, value, workspace, modes)
+            )
+            needed = 16 * ((2 * int(np.sum(tails > tol / 30)) + 40) // 16)
+            if needed <= modes or (modes == most and needed < 1.7 * modes):
+                return replace(self, _modes=modes, _span=span, _real=np.isrealobj(span))
+            # In one dimension the count of energies grows as the root of their range.
+            least = modes * (4 * survey.deviation / distances[modes // 2]) ** 0.5 / 2
+            if modes == most or least > most or not np.isfinite(tails).all():
+                return None
+            modes = min(most, needed if needed < 1.7 * modes else 3 * modes)
+
+    def enlarged(self, equation: Equation) -> Self | None:
+        modes = min(MAX_MODES, equation.size // 16 * 8, 3 * self._modes // 16 * 8)
+        return replace(self, _modes=modes, _span=None) if modes > self._modes else None
 
     def adjoint(self) -> Self:
-        return replace(self, _span=jnp.conj(self._span))  # pyright: ignore
+        return self if self._span is None else replace(self, _span=jnp.conj(self._span))
 
     def modes(self, equation: Equation) -> int:
-        return self._span.shape[-1]  # pyright: ignore
+        return self._modes
 
     def fast_part(self, equation: Equation) -> None:
         return None
 
+    def cost(self, equation: Equation, survey: Survey, degree: int) -> Cost:
+        cost, each = (
+            super().cost(equation, survey, degree),
+            factor_cost(equation.hamiltonian, equation.mass),
+        )
+        # A plan does not pay for the span again, so that counts for a tenth.
+        span = 0.1 * 32 * (each.factorise + self._modes * equation.size * each.solve)
+        return Cost(cost.product, cost.setup + span, cost.bytes + 16 * each.bytes)
+
     def prepare(
         self, equation: Equation, survey: Survey, degree: int, workspace: Workspace
     ) -> Scheme:
-        right = ritz_vectors(self._span, equation.hamiltonian, self._real)  # pyright: ignore
-        basis = MatrixBasis(right.conj().T, right)
-        return TruncatedScheme(**self.dense_fields(equation, survey, degree, basis, basis))
+        span = _span(equation, survey, workspace, self._modes) if self._span is None else self._span
+        basis, projector = _ritz_bases(equation, span)
+        fields = self.dense_fields(equation, survey, degree, basis, projector)
+        leaks = _leaks(equation, survey, workspace, basis, projector, fields["rates"])
+        return TruncatedScheme(**fields, equation=equation, lightness=survey.lightness, leaks=leaks)
+
+
+def _span(equation: Equation, survey: Survey, workspace: Workspace, modes: int) -> Array:
+    projector = Projector(equation.hamiltonian, equation.mass, workspace)
+    radius = 8 * survey.deviation + 30 / survey.duration
+    return projector.span(modes, survey.mean, survey.spectrum.low, radius).T
+
+
+def _ritz_bases(equation: Equation, span: Array) -> tuple[MatrixBasis, MatrixBasis]:
+    """The basis for states, and the projector for forcings."""
+    mass, real = equation.mass, not jnp.iscomplexobj(span)
+    if mass is None:
+        right = ritz_vectors(span, equation.hamiltonian, real)
+        return (MatrixBasis(right.conj().T, right),) * 2
+    weights = between(MatrixBasis(span.conj().T, span), mass)
+    factor = jnp.linalg.cholesky(weights.real if real else weights)
+    right = ritz_vectors(span @ jnp.linalg.inv(factor).conj().T, equation.hamiltonian, real)
+    size = norm(right.T).min()  # so that a state's norm means much the same in both bases
+    weighed = images(mass, right)
+    return MatrixBasis(size * weighed.conj(), right / size), MatrixBasis(
+        size * right.conj().T, right / size
+    )
+
+
+@own_settings
+def _explore(
+    equation: Equation, survey: Survey, value: Array, workspace: Workspace, modes: int
+) -> tuple[Array, Array, Array]:
+    """The span; its energies' distances from the mean, in order; and how much of Ψ₀ is beyond each."""
+    span = _span(equation, survey, workspace, modes)
+    basis, projector = _ritz_bases(equation, span)
+    distances = abs(between(projector, equation.hamiltonian).diagonal().real - survey.mean)
+    order, value = jnp.argsort(distances), value / survey.scale
+    amplitudes = basis.analyse(value)
+    outside = norm((value - basis.synthesise(amplitudes)).ravel()) ** 2
+    beyond = jnp.cumsum(norm(amplitudes.T)[order[::-1]] ** 2)[::-1] + outside
+    return span, distances[order], ratio(jnp.sqrt(beyond), norm(value.ravel()))
+
+
+def _leaks(
+    equation: Equation,
+    survey: Survey,
+    workspace: Workspace,
+    basis: MatrixBasis,
+    projector: MatrixBasis,
+    rates: Array,
+) -> Float[Array, "modes"]:
+    """The rate at which H takes each mode out of the span.
+
+    On a fine grid that is mostly rounding, at energies so far out of resonance that it hardly moves
+    the state. One resolvent discounts it.
+    """
+    forces = images(equation.hamiltonian, basis.right)
+    forces -= equation.weigh(basis.synthesise(projector.analyse(forces)))
+    if factor_kind(equation.hamiltonian, equation.mass) == "dense":
+        return 2 * survey.lightness * norm(forces)
+    shift = survey.mean + 1j * (abs(rates - survey.mean).max() + 2 / survey.duration)
+    return 3 * norm(damped(equation.hamiltonian, equation.mass, workspace, shift, forces))
 
 
 class TruncatedScheme(ModalScheme):
+    equation: Equation
+    lightness: Float[Array, ""]
+    leaks: Float[Array, "modes"]
+
     def dropped(
         self, panel: Loaded, start: State, states: Nodal, force: Callable[[], Nodal]
     ) -> Nodal | None:
-        whole = force()
-        leaked = whole - self.basis.synthesise(self.basis.analyse(whole))
-        neglected = super().dropped(panel, start, states, force)
-        if neglected is None:
-            return leaked
-        return jnp.concatenate([leaked, self.basis.synthesise(neglected)])
-
-
-def _low_modes(operator: Operator, count: int, floor: float) -> np.ndarray:
-    """The lowest eigenvectors of the Hermitian part, whose spectrum lies above `floor`."""
-    matrix: Any = parts(on_host(operator))[0]
-    matrix, real = matrix if sp.issparse(matrix) else densely(matrix), is_real(operator)
-    matrix = np.real(matrix).astype(float) if real else matrix.astype(complex)
-    if isinstance(operator, Banded) and operator.reach == 1 and real and not operator.periodic:
-        bands = matrix.diagonal(), matrix.diagonal(1)
-        vectors = la.eigh_tridiagonal(*bands, select="i", select_range=(0, count - 1))[1]
-    elif operator.size <= MAX_DENSE:
-        vectors = la.eigh(densely(matrix), subset_by_index=(0, count - 1))[1]
-    else:
-        below = floor - 1e-9 * abs(matrix).max()
-        values, vectors = eigsh(matrix.tocsc(), count, sigma=below, v0=np.ones(operator.size))
-        vectors = vectors[:, np.argsort(values)]
-    return np.linalg.qr(vectors)[0].astype(real_dtype() if real else complex_dtype())
+        turned = panel.phases * states
+        # What H itself does is among the `leaks`, but not what a change of H would do.
+        static = panel.length * self.equation.hamiltonian.apply(self.basis.synthesise(turned))
+        driven = force() - static
+        driven -= self.equation.weigh(self.basis.synthesise(self.project(driven)))
+        parts = [self.lightness * driven, panel.length * self.leaks * turned]
+        if self.neglected is not None:
+            parts.append(panel.length * self.neglected.apply(turned))
+        return jnp.concatenate(parts, -1)

@@ -159,7 +159,7 @@ def _masses(mass: Operator | None) -> tuple[Any, Any]:
 def presumed(model: Model) -> Survey:
     """A typical problem of these shapes, for choosing a method when the values are traced."""
     equation: Equation = model.equation
-    first, *rest = summands(equation.hamiltonian)
+    rest = summands(equation.hamiltonian)[1:]
     # Most large operators are grids in one dimension, whose energies grow as n².
     half = max(15, equation.size**2 / 80)
     driven = bool(equation.operators)

@@ -36,16 +36,30 @@ class Mesh(eqx.Module):
 
     def locate(self, times: Float[Array, "*batch"]) -> Int[Array, "*batch"]:
         """The panel that holds each time. An edge belongs to its left."""
-        return count_below(self.edges[1:-1], jnp.minimum(frozen(times), self.edges[-1]))
+        return jnp.maximum(
+            count_below(self.edges, jnp.minimum(frozen(times), self.edges[-1])) - 1, 0
+        )
 
     def edge_at(self, anchor: Int[Array, "marks"]) -> Int[Array, "marks"]:
         return jnp.minimum(count_below(self.segment, anchor), self.count)
 
 
+@jax.jit
 def count_below(ascending: Array, x: Array) -> Array:
     if len(ascending) <= 32:
         return (ascending < x[..., None]).sum(-1)
-    return jnp.searchsorted(ascending, x).astype(int)
+
+    # `jnp.searchsorted` takes three times as many operations, to put NaN in order.
+    def halve(state: tuple[Any, Array]) -> tuple[Any, Array]:
+        step, count = state
+        further = jnp.minimum(count + step, len(ascending))
+        below = (
+            ascending.at[further - 1].get(mode="promise_in_bounds", wrap_negative_indices=False) < x
+        )
+        return step >> 1, jnp.where(below, further, count)
+
+    start = jnp.asarray(1 << len(ascending).bit_length() - 1, int), jnp.zeros(x.shape, int)
+    return jax.lax.while_loop(lambda state: state[0] > 0, halve, start)[1]
 
 
 class Density(eqx.Module):
@@ -65,7 +79,7 @@ class Density(eqx.Module):
 
     def next_edge(self, start: Any, stop: Any) -> Float[Array, ""]:
         """The first of the edges that share the density out equally from `start` to `stop`."""
-        before, after = _interpolate(jnp.stack([start, stop]), self.knots, self.panels)
+        before, after = (_interpolate(t, self.knots, self.panels) for t in (start, stop))
         # The slack keeps rounding from adding a panel.
         count = jnp.ceil(after - before - 1e-3 - 4 * epsilon() * after)
         edge = _interpolate(before + (after - before) / count, self.panels, self.knots)
@@ -74,8 +88,8 @@ class Density(eqx.Module):
 
 def _interpolate(x: Array, xs: Array, ys: Array) -> Array:
     """`jnp.interp` would take short intervals for empty ones."""
-    left = count_below(xs[1:-1], x)
-    return ys[left] + ratio(x - xs[left], xs[left + 1] - xs[left]) * (ys[left + 1] - ys[left])
+    (left, right), (low, high) = rows((xs, ys), jnp.clip(count_below(xs, x) - 1, 0, len(xs) - 2), 2)
+    return low + ratio(x - left, right - left) * (high - low)
 
 
 class Panel(eqx.Module):

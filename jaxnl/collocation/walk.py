@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from ..support.arrays import epsilon, matmul, ratio, real_dtype, row_sums
-from ..support.loops import do_while, put
+from ..support.loops import do_while, put, row
 from .anchors import COINCIDENT, Anchors
 from .mesh import MARGIN, Density, Mesh, count_below, sample_times
 from .rules import barycentric, collocation
@@ -55,7 +55,7 @@ def walk(
         anchor = stop = times[segment + 1]
         if stops is not None:
             slack = COINCIDENT * epsilon()
-            stop = stops[count_below(stops[:-1], start * (1 + slack) + np.finfo(stops.dtype).tiny)]
+            stop = row(stops, count_below(stops, start * (1 + slack) + np.finfo(stops.dtype).tiny))
             stop = jnp.where((stop > start) & (stop < anchor * (1 - slack)), stop, anchor)
         proposed = density.next_edge(start, stop)
         end, misfits, sizes = _search(

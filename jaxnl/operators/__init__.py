@@ -8,7 +8,7 @@ from .dense import Dense, Diagonal
 from .diagonalise import diagonalise, split_diagonal, split_fast, transform_cost
 from .kinetic import kinetic_finite_difference, kinetic_fourier
 from .matrix_free import MatrixFree
-from .sparse import Banded, Sparse
+from .sparse import Banded, Pattern, Sparse
 from .structured import Fourier, KroneckerSum
 from .sums import Sum, summands
 
@@ -27,6 +27,7 @@ __all__ = [
     "MatrixBasis",
     "MatrixFree",
     "Operator",
+    "Pattern",
     "Sparse",
     "Sum",
     "as_operator",

@@ -45,7 +45,8 @@ class Box(NamedTuple):
         return Box(factor * self.centre, abs(factor.real) * self.half + abs(factor.imag) * swapped)
 
     def radius(self, about: Any = 0.0) -> Any:
-        return abs(abs(self.centre.real - about) + self.half.real + 1j * self.height)
+        width, height = abs(self.centre.real - about) + self.half.real, self.height
+        return (width * width + height * height) ** 0.5
 
 
 POINT = Box(0j, 0j)

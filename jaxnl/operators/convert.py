@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex
 from ..support.arrays import as_inexact, complex_dtype, namespace
 from .base import Entries, Operator
 from .dense import Dense, Diagonal
-from .matrix_free import MatrixFree
+from .matrix_free import MatrixFree, require_precision
 from .sparse import concatenate, from_entries
 
 
@@ -96,13 +96,10 @@ def _from_sparse(value: Any, name: str) -> Operator:
 
 
 def _from_lineax(value: lx.AbstractLinearOperator, name: str) -> Operator:
-    if isinstance(value, lx.TaggedLinearOperator):
-        return _from_lineax(value.operator, name)
-    if isinstance(value, lx.MatrixLinearOperator):
-        return as_operator(value.matrix, name)
     _require_square((value.out_size(), value.in_size()), name)
     if not isinstance(value.in_structure(), jax.ShapeDtypeStruct):
         raise ValueError(f"{name} must act on one array, but acts on {value.in_structure()}.")
+    require_precision(value, name)
     if lx.is_diagonal(value):
         return Diagonal(as_inexact(lx.diagonal(value), name))
     if lx.is_tridiagonal(value):
@@ -114,4 +111,8 @@ def _from_lineax(value: lx.AbstractLinearOperator, name: str) -> Operator:
             Entries(upper, index[:-1], index[1:]),
         ]
         return from_entries(concatenate(bands), len(middle))
-    return MatrixFree(value, as_inexact(1, name))
+    if isinstance(value, lx.TaggedLinearOperator):
+        return _from_lineax(value.operator, name)
+    if isinstance(value, lx.MatrixLinearOperator):
+        return as_operator(value.matrix, name)
+    return MatrixFree.of(value)

@@ -70,7 +70,7 @@ class Dense(Operator):
         return NANO * self.size * (0.45 if np.iscomplexobj(self.values) else 0.2)
 
     def diagonal(self) -> Inexact[Array, "n"]:
-        return jnp.diagonal(self.values)
+        return self.values.ravel()[:: self.size + 1]
 
     def matrix(self) -> Inexact[Array, "n n"]:
         return jnp.asarray(self.values)

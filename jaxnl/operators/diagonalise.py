@@ -40,7 +40,7 @@ def diagonalise(operator: Operator, real: bool) -> Diagonalised:
 
 def split_diagonal(matrix: Inexact[Array, "n n"]) -> tuple[Inexact[Array, "n"], Dense]:
     """The diagonal of `matrix`, and the rest."""
-    return jnp.diagonal(matrix), Dense(jnp.where(jnp.eye(len(matrix), dtype=bool), 0, matrix))
+    return Dense(matrix).diagonal(), Dense(jnp.where(jnp.eye(len(matrix), dtype=bool), 0, matrix))
 
 
 def split_fast(operator: Operator) -> tuple[Operator, tuple[Operator, ...]] | None:

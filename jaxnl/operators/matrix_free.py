@@ -1,51 +1,86 @@
 """Operators that are known by their products alone."""
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
+import numpy as np
 from jaxtyping import Array, Inexact
 
+from ..support.arrays import real_dtype
+from ..support.programs import Program
 from .base import Operator
 from .bases import States
 
+COMPUTED = (lx.FunctionLinearOperator, lx.JacobianLinearOperator)
+
+
+def require_precision(operator: lx.AbstractLinearOperator, name: str) -> None:
+    """Stored numbers can be widened, but a function rounds every product."""
+    parts = jax.tree.leaves(operator, is_leaf=lambda x: isinstance(x, COMPUTED))
+    for part in (each for each in parts if isinstance(each, COMPUTED)):
+        for leaf in jax.tree.leaves((part.in_structure(), part.out_structure())):
+            if jnp.finfo(leaf.dtype).bits < 8 * real_dtype().itemsize:
+                raise TypeError(
+                    f"{name} is a {type(part).__name__} in {leaf.dtype}, single precision, which "
+                    "would spoil a solve under `jax_enable_x64`. Build it for float64 or complex128."
+                )
+
 
 class MatrixFree(Operator):
-    """A lineax operator, used through its products alone."""
+    """The product of a lineax operator. Rebuilt from the same function, it is the same program."""
 
-    # Apart, so that a `Problem` has only arrays as leaves.
-    arrays: Any
-    rest: Any = eqx.field(static=True)
+    numbers: tuple[Any, ...]
     factor: Inexact[Array, ""]
+    program: Program = eqx.field(static=True)
+    structure: jax.ShapeDtypeStruct = eqx.field(static=True)
+    transposed: bool = eqx.field(static=True, default=False)
 
-    def __init__(self, operator: lx.AbstractLinearOperator, factor: Inexact[Array, ""]):
-        self.arrays, self.rest = eqx.partition(operator, eqx.is_array)
-        self.factor = factor
-
-    @property
-    def operator(self) -> lx.AbstractLinearOperator:
-        return eqx.combine(self.arrays, self.rest)
+    @staticmethod
+    def of(operator: lx.AbstractLinearOperator) -> "MatrixFree":
+        given = operator.in_structure()
+        structure = jax.ShapeDtypeStruct(given.shape, given.dtype)
+        traced = jax.make_jaxpr(lambda x: operator.mv(x))(structure)
+        program = Program(traced.jaxpr)
+        numbers, one = (*traced.consts, *program.literals()), np.ones((), real_dtype())
+        return MatrixFree(numbers, one, program, structure)  # pyright: ignore[reportArgumentType]
 
     @property
     def size(self) -> int:
-        return self.operator.in_size()
+        return self.structure.size
 
     def apply(self, x: States) -> States:
-        structure = self.operator.in_structure()
+        shape, dtype = self.structure.shape, self.structure.dtype
+
+        def times(vector: Array) -> Array:
+            return self.program(self.numbers, vector)[0].reshape(shape)
+
+        def one(vector: Array) -> Array:
+            if not self.transposed:
+                return times(vector)
+            transpose = jax.linear_transpose(times, self.structure)
+            if jax.eval_shape(times, self.structure).dtype == dtype:
+                return transpose(vector)[0]
+            # It takes a real vector to a complex one, and its transpose gives only real parts.
+            return transpose(vector + 0j)[0] + 1j * transpose(-1j * vector)[0]
 
         def product(states: Array) -> Array:
-            states = states.reshape(-1, *structure.shape).astype(structure.dtype)
-            return jax.vmap(self.operator.mv)(states).reshape(x.shape).astype(x.dtype)
+            return (
+                jax.vmap(one)(states.reshape(-1, *shape).astype(dtype))
+                .reshape(x.shape)
+                .astype(x.dtype)
+            )
 
-        if jnp.issubdtype(structure.dtype, jnp.complexfloating):
+        if jnp.issubdtype(dtype, jnp.complexfloating):
             return self.factor * product(x)
         # A real lineax operator refuses a complex vector.
         return self.factor * (product(x.real) + 1j * product(x.imag))
 
     def scaled(self, factor: Inexact[Array, ""]) -> Operator:
-        return MatrixFree(self.operator, factor * self.factor)
+        return replace(self, factor=factor * self.factor)
 
     def transpose(self) -> Operator:
-        return MatrixFree(self.operator.transpose(), self.factor)
+        return replace(self, transposed=not self.transposed)

@@ -1,6 +1,6 @@
 """Sparse matrices, stored by diagonals where they have few, and by rows otherwise."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -121,6 +121,32 @@ def from_entries(entries: Entries, size: int) -> Operator:
             padded[row, slot] = column
             return Sparse(_scatter(values, padded.shape, (row, slot)), padded, None, size)
     return Sparse(values[:, None], columns[:, None], rows, size)
+
+
+class Pattern(NamedTuple):
+    """Where a band matrix has entries."""
+
+    offsets: tuple[int, ...]
+    periodic: bool
+
+    @staticmethod
+    def of(operator: Operator | None) -> "Pattern | None":
+        if isinstance(operator, Diagonal):
+            return Pattern((0,), False)
+        return (
+            Pattern(operator.offsets, operator.periodic) if isinstance(operator, Banded) else None
+        )
+
+    def imposed(self, operator: Any) -> Any:
+        """On a matrix whose indices are traced. An entry outside the pattern makes it NaN."""
+        if not (isinstance(operator, Sparse) and is_traced(operator.columns)):
+            return operator
+        (values, rows, columns), n = operator.entries(), operator.size
+        steps = (columns - rows + n // 2) % n - n // 2 if self.periodic else columns - rows
+        matches = steps == np.array(self.offsets)[:, None]
+        bands = jnp.zeros((len(matches), n), values.dtype).at[:, rows].add(matches * values)
+        bands *= jnp.where((matches.any(0) | (values == 0)).all(), 1, jnp.nan)
+        return Banded(bands, *self) if any(self.offsets) else Diagonal(bands[0])
 
 
 def _scatter(values: Any, shape: tuple[int, ...], index: tuple[np.ndarray, ...]) -> Any:

@@ -20,12 +20,14 @@ from ..support import jets
 from ..support.arrays import epsilon, peak, ratio
 from ..support.jets import measure
 from ..support.loops import do_while
+from .control import Control, Goal, Setting, first_control
 from .estimate import Estimate, is_successful
 from .forward import Inputs, Moving, Trajectory, enter
 from .integrand import Integrand, Sums, probe_direction
 from .jumps import unattributed
+from .laying import lay
 from .method import Method, with_anchors
-from .refinement import Control, Goal, attempt, decide, first_control, lay
+from .refinement import attempt, decide
 from .sweep import Errors, sweep
 
 # A derivative's scale is taken to be no less than this share of the most that it could be.
@@ -54,7 +56,7 @@ def adjoint(
     model, order, survey = inputs.model, len(directions), parent.survey
     moving, terms = Moving.along([*directions, wanted]), len(model.times)
     method = with_anchors(method, model, terms + len(cotangent) + 1)
-    loaded = cotangent.any((1, 2))
+    loaded = (cotangent != 0).any((1, 2))
 
     def anchored(inputs: Inputs) -> Anchors:
         marks = jnp.concatenate([inputs.model.times, jnp.where(loaded, inputs.times, 0)])  # pyright: ignore
@@ -67,12 +69,12 @@ def adjoint(
     unfactorised = method.calculus.adjoint().prepare(
         model.equation.adjoint(), survey, method.degree, method.workspace
     )
-    evenness = method.calculus.pace(model.equation, survey, method.degree).evenness
+    setting = Setting.of(model.equation, method, survey, goal)
 
     def step(state: tuple[Control, Array]) -> tuple[tuple, tuple, Any]:
         control, earlier = state
         stops = parent.laid.mesh.edges
-        mesh, misfit = lay(model, watched, anchors, method, survey, goal, control, stops)
+        mesh, misfit = lay(model, watched, anchors, setting, control, stops)
         scheme, edges = unfactorised.on(mesh.lengths), mesh.edge_at(anchors.place)
 
         def system(inputs: Inputs, misfit: Array) -> System:
@@ -115,7 +117,7 @@ def adjoint(
             held = parent.laid.table, parent.outcome.starts
             return jets.expand(one, inputs, directions, systems, unknown, starts, *held)
 
-        settled, found = attempt(method, scheme, survey, systems, sweep_stack, goal, control)
+        settled, found = attempt(setting, scheme, systems, sweep_stack, control)
         gradient, sums = settled.swept.visited
         sizes = Errors.of(settled.swept.totals).size
         # If λ is not resolved, what it feeds may still be. Ψ₀'s gradient is λ itself.
@@ -123,7 +125,7 @@ def adjoint(
         comparable &= wanted.model.value is None
         found, trusted, further = _judge(found, sums, sizes, earlier, comparable, order, goal)
         most = jnp.where(control.passes == 0, 2, 4)
-        decision = decide(method, evenness, mesh, settled, found, goal, control, most, further)
+        decision = decide(setting, mesh, settled, found, control, most, further)
         accurate = is_successful(found, method.solver, goal.accepted) & trusted
         totals = jnp.where(settled.postponed, jnp.nan, sums.totals)
         return (
@@ -133,7 +135,7 @@ def adjoint(
         )
 
     known = Density.of(parent.laid.mesh), parent.amplification
-    control = first_control(model, method, survey, goal, order, known)
+    control = first_control(model, setting, order, known)
     unknown = jnp.zeros((1 << order, Integrand.groups(wanted, moving)), cotangent.dtype)
     gradient, accurate, mesh = do_while(step, (control, unknown))[1]
     strays = unattributed(model, watched, anchors, mesh, survey.integrals / model.duration)

@@ -20,11 +20,11 @@ from ..support import jets
 from ..support.arrays import factor_or_nan, frozen, magnitude, own_settings
 from ..support.results import RESULTS
 from .adjoint import Derivative, adjoint
+from .control import RECHECK, SEARCH, Goal
 from .forward import Inputs, Moving, Trajectory, forward
 from .jumps import unattributed
 from .method import Method, with_anchors
 from .reading import States, in_users_terms, read, read_from
-from .refinement import RECHECK, SEARCH, Goal
 
 # In units of `tol`: the estimated error that a derivative may have, and what it aims at.
 ACCEPTED, AIM = 30, 0.2

@@ -18,9 +18,11 @@ from ..support.jets import measure
 from ..support.loops import do_while
 from ..support.programs import quickly_compiled
 from ..support.results import RESULTS
+from .control import Control, Goal, Setting, first_control, tolerances_for
 from .estimate import verdict
+from .laying import lay
 from .method import Method
-from .refinement import Control, Goal, attempt, decide, first_control, lay, tolerances_for
+from .refinement import attempt, decide
 from .sweep import sweep
 
 BRIEF = 32
@@ -108,17 +110,15 @@ def forward(
     """If `eager`, the loop runs in Python. Then only `_lay` is compiled for the user's functions."""
     directions, brief = list(directions), is_brief(inputs.model)
     bare, moved = _without_signals(inputs), [_without_signals(each) for each in directions]
-    begin, lay, solve = (
+    begin, lay_out, solve = (
         quickly_compiled(function, static, brief) if eager else function
-        for function, static in ((_begin, 6), (_lay, ()), (_solve, 8))
+        for function, static in ((_begin, 6), (_lay, ()), (_solve, 6))
     )
-    scheme, control = begin(bare.model, method, survey, goal, known, scheme, len(directions))
+    setting, scheme, control = begin(bare.model, method, survey, goal, known, scheme, len(moved))
 
     def step(control: Control) -> tuple[Control, tuple, Any]:
-        laid = lay(inputs, directions, method, survey, goal, control)
-        control, outcome, again = solve(
-            bare, moved, method, scheme, survey, laid, goal, control, show
-        )
+        laid = lay_out(inputs, directions, setting, control)
+        control, outcome, again = solve(bare, moved, setting, scheme, laid, control, show)
         return control, (laid, outcome), again
 
     control, (laid, outcome) = do_while(step, control, eager)
@@ -140,21 +140,20 @@ def _without_signals(inputs: Inputs) -> Inputs:
 
 def _begin(
     model: Model, method: Method, survey: Survey, goal: Goal, known: Any, scheme: Any, order: int
-) -> tuple[Scheme, Control]:
+) -> tuple[Setting, Scheme, Control]:
     scheme = scheme or method.calculus.prepare(
         model.equation, survey, method.degree, method.workspace
     )
-    control = first_control(model, method, survey, goal, order, known)
+    setting = Setting.of(model.equation, method, survey, goal)
+    control = first_control(model, setting, order, known)
     guess = control.guess.at[0].set(scheme.basis.analyse(model.value / survey.scale))
-    return scheme, control._replace(guess=guess)
+    return setting, scheme, control._replace(guess=guess)
 
 
-def _lay(
-    inputs: Inputs, directions: list, method: Method, survey: Survey, goal: Goal, control: Control
-) -> Laid:
-    moving = Moving.along(directions)
+def _lay(inputs: Inputs, directions: list, setting: Setting, control: Control) -> Laid:
+    moving, method, survey = Moving.along(directions), setting.method, setting.survey
     anchors, models = moving.anchors(inputs), [each.model for each in directions]
-    mesh, misfit = lay(inputs.model, models, anchors, method, survey, goal, control)
+    mesh, misfit = lay(inputs.model, models, anchors, setting, control)
 
     def table(inputs: Inputs) -> Panel:
         model = inputs.model
@@ -174,15 +173,13 @@ def scaled(panel: Panel, scale: Any) -> Panel:
 def _solve(
     inputs: Inputs,
     directions: list,
-    method: Method,
+    setting: Setting,
     scheme: Scheme,
-    survey: Survey,
     laid: Laid,
-    goal: Goal,
     control: Control,
     show: bool,
 ) -> tuple[Control, Outcome, Any]:
-    mesh, order = laid.mesh, len(directions)
+    (method, survey, goal, _), mesh, order = setting, laid.mesh, len(directions)
     scheme = scheme.on(mesh.lengths)
 
     def system(inputs: Inputs, table: Panel, misfit: Array) -> System:
@@ -203,9 +200,8 @@ def _solve(
 
         return jets.apply(one, order, systems, unknown, starts)
 
-    settled, found = attempt(method, scheme, survey, systems, sweep_stack, goal, control, show)
-    evenness = method.calculus.pace(inputs.model.equation, survey, method.degree).evenness
-    decision = decide(method, evenness, mesh, settled, found, goal, control)
+    settled, found = attempt(setting, scheme, systems, sweep_stack, control, show)
+    decision = decide(setting, mesh, settled, found, control)
     valid = _is_valid(inputs, survey) & ~jnp.isnan(laid.misfit[0].sum(-1) @ jnp.ones(mesh.capacity))
     result = verdict(found, method.solver, goal.accepted, decision.full, valid)
     local = tolerances_for(goal, control, mesh.count).local

@@ -125,7 +125,8 @@ def with_anchors(method: Method, model: Model, count: int) -> Method:
 
 def _calculi(model: Model, survey: Survey, options: Options) -> list[Calculus]:
     chosen, equation = options.calculus, model.equation
-    listed = [each for each in CALCULI if each.factorises or options.workspace.mesh is None]
+    # With the values unknown, only a calculus that drops nothing is sure to do.
+    listed = [each for each in CALCULI if each.complete or survey.measured]
     if chosen is not None:
         if message := options.solver and options.solver.objection(chosen):
             raise ValueError(message)
@@ -141,7 +142,8 @@ def _calculi(model: Model, survey: Survey, options: Options) -> list[Calculus]:
         ]
         listed = [chosen, *variants]
     listed = [each for each in listed if each.takes_mass or equation.mass is None]
-    fitted = (each.fitted(equation, survey, _known(options.tol), model.value) for each in listed)
+    listed = [each for each in listed if each.shares_work or options.workspace.mesh is None]
+    fitted = (each.fitted(equation, survey, _known(options.tol)) for each in listed)
     return [each for each in fitted if each is not None]
 
 

@@ -12,14 +12,15 @@ from jaxtyping import Array, Float, Int
 
 from ..calculus import Calculus, Survey
 from ..collocation import Density
+from ..operators import Pattern
 from ..problem import Model, Problem, breaks_of
 from ..solvers import Solver
 from ..support.arrays import is_traced, namespace, own_settings, real_dtype
 from ..support.results import RESULTS
+from .control import Goal
 from .forward import Inputs, forward, surveyed_now
 from .method import DEFAULT_MEMORY, Method, Options, for_derivatives
 from .options import checked_options
-from .refinement import Goal
 from .search import Trial, goal_for, refusal, search
 
 # The share of `tol` that a plan settles for. The rest is room for the problem to change.
@@ -45,6 +46,7 @@ class Plan(eqx.Module):
     _breaks: Float[Array, "breaks"]  # over T, for a problem that declares another number of them
     _amplification: Float[Array, ""]
     _tol: Float[Array, ""]
+    _patterns: tuple[Pattern | None, ...] = eqx.field(static=True)  # of H and M
     _size: int = eqx.field(static=True)
     modes: int = eqx.field(static=True)  # the unknowns at a node: n, or fewer in a subspace
 
@@ -162,9 +164,7 @@ def _trimmed(trial: Trial, model: Model, goal: Goal) -> Trial:
         factors = np.asarray(found.outcome.factors)[: len(edges) - 1]
         if factors.sum() > 0.9 * len(factors) and trial.error <= goal.accepted:
             break
-        evenness = method.calculus.pace(
-            model.equation, jax.device_get(found.survey), method.degree
-        ).evenness
+        evenness = method.calculus.evenness
         even = np.diff(edges) * (factors / np.diff(edges)).max()
         factors = even if even.sum() <= max(evenness, 1.1) * factors.sum() else factors
         spare = (0, method.capacity + 1 - len(edges))
@@ -215,6 +215,7 @@ def _from_trial(trial: Trial, model: Model, options: Options) -> Plan:
         for_derivatives(model, method, options),
         segment.astype(np.int32),  # pyright: ignore[reportArgumentType]
         *arrays,
+        (Pattern.of(model.equation.hamiltonian), Pattern.of(model.equation.mass)),
         model.equation.size,
         method.calculus.modes(model.equation),
     )

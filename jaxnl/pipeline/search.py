@@ -13,9 +13,9 @@ from ..operators.host import DENSE, densely, on_host, parts
 from ..problem import Model
 from ..support.arrays import is_double, noise, real_dtype
 from ..support.results import RESULTS, SolveError
+from .control import AIM, SEARCH, Goal
 from .forward import Inputs, Trajectory, forward, surveyed_now
 from .method import Candidate, Method, Options, by_shape, candidates
-from .refinement import AIM, SEARCH, Goal
 
 MAX_METHODS = 4
 # A solve of fewer seconds than this costs less than compiling another method.
@@ -70,7 +70,8 @@ def search(model: Model, options: Options, goal: Goal, reuse: bool, show: bool =
     patience, failures = max(120, 30 * queue[0].seconds), []
     while queue and len(failures) < MAX_METHODS:
         first, *queue = queue
-        trial = _try(first, model, survey, seen, options, goal, show)
+        if (trial := _try(first, model, survey, seen, options, goal, show)) is None:
+            continue
         if trial.ended(RESULTS.invalid_input):
             require_finite_signals(model)
         if trial.ended(RESULTS.successful, RESULTS.invalid_input):
@@ -79,6 +80,10 @@ def search(model: Model, options: Options, goal: Goal, reuse: bool, show: bool =
             return trial  # the sizes were asked for, and no other solver would mend them
         failures.append(trial)
         queue = [c for c in queue if c.seconds < patience and _may_help(c, first, trial, options)]
+    if not failures:
+        raise SolveError(
+            "The solution occupies too many modes for a subspace. Leave `calculus` free."
+        )
     return min(reversed(failures), key=lambda each: (not each.method.solver.exact, each.error))
 
 
@@ -90,8 +95,11 @@ def _try(
     options: Options,
     goal: Goal,
     show: bool,
-) -> Trial:
-    """One method, with larger buffers, a larger basis or a higher degree as it needs them."""
+) -> Trial | None:
+    """One method, with larger buffers, a larger basis or a higher degree as it needs them.
+
+    None if its calculus turns out not to apply.
+    """
     method, most = candidate.method, candidate.most_panels(options)
     known = options.panels and (_even_density(model, options.panels), np.asarray(30, real_dtype()))
     hopeless = candidate.panels > 2 * most
@@ -100,13 +108,20 @@ def _try(
             method = replace(method, capacity=min(GROWTH * method.capacity, most))
     elif not (method.adaptive or options.degree):
         method = replace(method, degree=_degree_for(candidate, model, seen, options))
+    trial = None
     for _ in range(8):
+        calculus = method.calculus.learnt(
+            model.equation, survey, options.tol, model.value, method.workspace
+        )
+        if calculus is None:
+            break
+        method = replace(method, calculus=calculus)
         found = forward(Inputs(model, None), method, survey, goal, known, eager=True, show=show)
         trial, highest = Trial(method, found), method.calculus.degrees()[1]
         if trial.ended(RESULTS.too_many_panels) and method.capacity < most and not hopeless:
             method = replace(method, capacity=min(GROWTH * method.capacity, most))
         elif trial.ended(RESULTS.outside_window) and (
-            larger := method.calculus.enlarged(model.equation, seen)
+            larger := method.calculus.enlarged(model.equation)
         ):
             method = replace(method, calculus=larger)
         elif (
@@ -118,7 +133,7 @@ def _try(
             method = replace(method, degree=min(highest, int(1.4 * method.degree) + 1))
         else:
             break
-    return trial  # pyright: ignore[reportPossiblyUnbound]
+    return trial
 
 
 def _degree_for(candidate: Candidate, model: Model, seen: Survey, options: Options) -> int:

@@ -14,14 +14,14 @@ from ..collocation import Density
 from ..problem import Model, Problem, as_real, require_within
 from ..solvers import Solver, require_positive
 from ..support import progress as bars
-from ..support.arrays import frozen, is_traced, own_settings, real_dtype
+from ..support.arrays import frozen, is_traced, namespace, own_settings, real_dtype
 from ..support.results import RESULTS, SolveError
+from .control import RECHECK, Goal
 from .derivatives import Context
 from .forward import Inputs, Trajectory, forward, surveyed, surveyed_now
 from .method import Method, by_shape, for_derivatives
 from .options import checked_options
 from .plan import Plan
-from .refinement import RECHECK, Goal
 from .search import goal_for, refusal, search
 from .solution import Solution
 
@@ -53,6 +53,8 @@ def solve(
     """
     model = Model.of(problem)
     save_at = _checked_times(save_at, problem)
+    if isinstance(plan, Plan):
+        model = _with_patterns(model, plan)
     inputs, edges = frozen(Inputs(model, save_at)), None
     if plan is None:
         options = checked_options(model.equation, tol, calculus, solver, max_panels)
@@ -70,7 +72,11 @@ def solve(
     else:
         method, methods = _methods_of(plan, problem, (tol, calculus, solver), max_panels)
         edges, tol = plan.edges(problem), plan._tol
-        known = frozen(edges), plan._amplification
+        # Padded, so that plans with other counts of panels share a program.
+        spare = 0, method.capacity + 1 - len(edges)
+        counts = np.arange(len(edges), dtype=real_dtype())
+        arrays = (namespace(x).pad(x, spare, "edge") for x in (frozen(edges), counts))
+        known = Density(*arrays), plan._amplification
         goal = goal_for(tol if is_traced(tol) else float(tol), RECHECK)
         if eager := not is_traced((inputs, plan, jnp.zeros(()))):
             with bars.showing(progress):
@@ -104,11 +110,19 @@ def solve(
     return replace(solution, _saved=(jnp.asarray(save_at), solution._at(save_at, own=True)))
 
 
+def _with_patterns(model: Model, plan: Plan) -> Model:
+    """A sparse matrix that is an argument of jit has traced indices, which hide its bands."""
+    given = model.equation.hamiltonian, model.equation.mass
+    hamiltonian, mass = (
+        operator if pattern is None else pattern.imposed(operator)
+        for operator, pattern in zip(given, plan._patterns, strict=True)
+    )
+    return replace(model, equation=replace(model.equation, hamiltonian=hamiltonian, mass=mass))
+
+
 def _planned(
     inputs: Inputs, method: Method, goal: Goal, known: Any, eager: bool = False, show: bool = False
 ) -> Trajectory:
-    if known is not None:
-        known = Density(known[0], np.arange(len(known[0]), dtype=real_dtype())), known[1]  # pyright: ignore
     return forward(
         inputs,
         method,

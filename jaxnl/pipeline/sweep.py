@@ -34,7 +34,7 @@ class Errors(NamedTuple):
 
     @staticmethod
     def of(array: Float[Array, "*batch errors"]) -> "Errors":
-        return Errors(*(array[..., k] for k in range(len(Errors._fields))))
+        return Errors(*jnp.unstack(array, axis=-1))
 
     @property
     def made(self) -> Any:

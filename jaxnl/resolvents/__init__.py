@@ -1,7 +1,17 @@
 """Batches of independent solves with shifted copies of H, through lineax."""
 
 from .pencils import factor_cost, factor_kind
+from .projector import Projector, damped
 from .sums import Factors, Resolvents, Workspace
 from .superlu import new_token
 
-__all__ = ["Factors", "Resolvents", "Workspace", "factor_cost", "factor_kind", "new_token"]
+__all__ = [
+    "Factors",
+    "Projector",
+    "Resolvents",
+    "Workspace",
+    "damped",
+    "factor_cost",
+    "factor_kind",
+    "new_token",
+]

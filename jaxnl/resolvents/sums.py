@@ -114,7 +114,7 @@ class Resolvents(eqx.Module):
                 # lineax's iterations take a tiny right-hand side for zero.
                 size = magnitude(vector)
                 found = lx.linear_solve(operator, vector / size, solver, state=state, throw=False)
-                fine = (found.result == lx.RESULTS.successful) | ~vector.any()
+                fine = (found.result == lx.RESULTS.successful) | (vector == 0).all()
                 return found.value * jnp.where(fine, size, jnp.nan)
 
             return jax.vmap(one, 1, 1)(x)

@@ -11,7 +11,7 @@ from ..calculus import Loaded, Scheme
 from ..calculus.base import MAX_SWEEPS
 from ..collocation import collocation
 from ..support import progress
-from ..support.arrays import matmul, norm, real_dtype
+from ..support.arrays import across_nodes, norm, real_dtype
 from ..support.loops import Report, block_width, fixed_point, over_rows, rows, scan_blocks
 from .system import System
 
@@ -48,17 +48,16 @@ def propagators(scheme: Scheme, system: System, tol: Any, show: bool) -> Propaga
             columns, report = scheme.solve(
                 jax.tree.map(lambda x: x[0], loaded), identity, None, tol
             )
-            columns = columns[None]
+            columns, errors = columns[None], None
         else:
-            columns, report = _in_real_arithmetic(scheme, loaded, modes, tol)
+            columns, errors, report = _in_real_arithmetic(scheme, loaded, modes, tol)
         if show:
             progress.report(first + width, system.count)
         readings, work, steps, diverged = carry
         readings = loop.read(readings, first + jnp.arange(width), columns)
         work += report.work * width * modes
         carry = readings, work, jnp.maximum(steps, report.steps), diverged | report.diverged
-        errors = _tails(columns) if judged else None
-        return carry, (columns[:, -1] * loaded.phases[:, -1], errors)
+        return carry, (columns[:, -1] * loaded.phases[:, -1], errors if judged else None)
 
     start = loop.start_reading(identity), jnp.int32(0), jnp.int32(0), jnp.bool_(False)
     (readings, work, most, diverged), (steps, errors) = scan_blocks(
@@ -68,16 +67,13 @@ def propagators(scheme: Scheme, system: System, tol: Any, show: bool) -> Propaga
     return Propagators(steps, readings, loop.read_panels, errors, report)
 
 
-def _tails(columns: Columns) -> Float[Array, "panels"]:
-    """The norm of the last two Chebyshev coefficients of all the columns together."""
-    last = collocation(columns.shape[1] - 1).coefficients[-2:].astype(real_dtype())
-    return norm(matmul(last, columns.reshape(*columns.shape[:2], -1)).reshape(len(columns), -1))
-
-
 def _in_real_arithmetic(
     scheme: Scheme, panels: Loaded, modes: int, tol: Any
-) -> tuple[Columns, Report]:
-    """Two real matrix products a step, however many terms the potential has."""
+) -> tuple[Columns, Float[Array, "panels"], Report]:
+    """Two real matrix products a step, however many terms the potential has.
+
+    Also gives the norm of each panel's last two Chebyshev coefficients.
+    """
     # An extra node, whose state and whose −iW are the identity, lets the product add the start.
     integral = np.pad(collocation(scheme.degree).integral, (0, 1)).astype(real_dtype())
     integral[:, -1] = 1
@@ -102,4 +98,6 @@ def _in_real_arithmetic(
 
     first = jnp.tensordot(integral, slopes[..., ::2, :], 1)
     parts, report = fixed_point(step, first, jnp.ones_like(tol), tol, MAX_SWEEPS)
-    return jax.lax.complex(parts[:-1, ..., ::2], parts[:-1, ..., 1::2]).swapaxes(0, 1), report
+    last = np.pad(collocation(scheme.degree).coefficients[-2:], ((0, 0), (0, 1)))
+    errors = norm(across_nodes(last, parts).swapaxes(0, 1).reshape(len(panels.length), -1))
+    return jax.lax.complex(parts[:-1, ..., ::2], parts[:-1, ..., 1::2]).swapaxes(0, 1), errors, report

@@ -74,9 +74,7 @@ class ForwardLoop(Loop):
     def read(self, total: Readings, index: Int[Array, "width"], states: Array) -> Readings:
         if not self.closed:
             return total
-        if states.size <= 1 << 13:
-            return total + self.reading.of(index, states)
-        here = (self.reading.panel == index).any()
+        here = (self.reading.panel[:, None] == index).any()
         return jax.lax.cond(here, lambda: total + self.reading.of(index, states), lambda: total)
 
 

@@ -17,7 +17,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 # Up to this many multiplications, splitting a product takes longer to compile than it saves.
-TINY_PRODUCT = 1 << 14
+TINY_PRODUCT = 1 << 12
 
 
 def real_dtype() -> np.dtype:

@@ -11,7 +11,35 @@ from jax.extend.core import Jaxpr, Literal
 from jaxtyping import Array
 
 SMOOTH = set(
-    ["add", "sub", "mul", "div", "neg", "integer_pow", "square", "exp", "sin", "cos", "sinh", "cosh", "tanh", "erf", "logistic", "real", "imag", "conj", "complex", "convert_element_type", "broadcast_in_dim", "reshape", "slice", "squeeze", "concatenate", "reduce_sum", "dot_general"]
+    [
+        "add",
+        "sub",
+        "mul",
+        "div",
+        "neg",
+        "integer_pow",
+        "square",
+        "exp",
+        "sin",
+        "cos",
+        "sinh",
+        "cosh",
+        "tanh",
+        "erf",
+        "logistic",
+        "real",
+        "imag",
+        "conj",
+        "complex",
+        "convert_element_type",
+        "broadcast_in_dim",
+        "reshape",
+        "slice",
+        "squeeze",
+        "concatenate",
+        "reduce_sum",
+        "dot_general",
+    ]
 )
 
 

@@ -1,0 +1,1 @@
+"""What `benchmark.py` races, against whom, and how it reports."""
