@@ -90,7 +90,7 @@ class NodeSweeps(Eigen):
         return diagonal and (self._hermitian or not isinstance(fast[0], KroneckerSum))
 
     def degrees(self) -> tuple[int, int]:
-        return 32 if is_double() else 12, 256
+        return 28 if is_double() else 12, 256
 
     def pace(self, equation: Equation, survey: Survey, degree: int) -> Pace:
         pace = super().pace(equation, survey, degree)

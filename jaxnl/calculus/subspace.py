@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Inexact
 from ..operators import MatrixBasis
 from ..problem import Equation
 from ..resolvents import Projector, Workspace, damped, factor_cost, factor_kind
-from ..support.arrays import norm, own_settings, ratio
+from ..support.arrays import epsilon, norm, own_settings, ratio
 from ..support.programs import quickly_compiled
 from .base import Cost, Loaded, Nodal, Scheme, State
 from .eigen import Eigen, ModalScheme, between, images, is_flat, ritz_vectors
@@ -26,6 +26,8 @@ class Subspace(Eigen):
     """Each solve measures what leaks out. A plan keeps the span; otherwise a solve builds its own."""
 
     _modes: int = eqx.field(static=True, default=FIRST_MODES, repr=False, kw_only=True)
+    # Whether the rounding of a product with H would pass for a leak.
+    _stiff: bool = eqx.field(static=True, default=True, repr=False, kw_only=True)
     _span: Inexact[Array, "n modes"] | None = eqx.field(default=None, repr=False, kw_only=True)
 
     complete: ClassVar[bool] = False
@@ -47,7 +49,8 @@ class Subspace(Eigen):
             and survey.potential.radius(survey.mean_potential) * survey.duration < 50
             and (spectrum.top + survey.potential.top) * survey.duration < 3
         )
-        return replace(self, _hermitian=is_flat(spectrum)) if confined else None
+        stiff = bool(300 * epsilon() * spectrum.radius() * survey.duration > tol) and not dense
+        return replace(self, _hermitian=is_flat(spectrum), _stiff=stiff) if confined else None
 
     def learnt(
         self, equation: Equation, survey: Survey, tol: float, value: Any, workspace: Workspace
@@ -98,7 +101,7 @@ class Subspace(Eigen):
         span = _span(equation, survey, workspace, self._modes) if self._span is None else self._span
         basis, projector = _ritz_bases(equation, span)
         fields = self.dense_fields(equation, survey, degree, basis, projector)
-        leaks = _leaks(equation, survey, workspace, basis, projector, fields["rates"])
+        leaks = _leaks(equation, survey, workspace, basis, projector, fields["rates"] if self._stiff else None)
         return TruncatedScheme(**fields, equation=equation, lightness=survey.lightness, leaks=leaks)
 
 
@@ -145,16 +148,16 @@ def _leaks(
     workspace: Workspace,
     basis: MatrixBasis,
     projector: MatrixBasis,
-    rates: Array,
+    rates: Array | None,
 ) -> Float[Array, "modes"]:
     """The rate at which H takes each mode out of the span.
 
     On a fine grid that is mostly rounding, at energies so far out of resonance that it hardly moves
-    the state. One resolvent discounts it.
+    the state. Given the modes' `rates`, one resolvent discounts it.
     """
     forces = images(equation.hamiltonian, basis.right)
     forces -= equation.weigh(basis.synthesise(projector.analyse(forces)))
-    if factor_kind(equation.hamiltonian, equation.mass) == "dense":
+    if rates is None:
         return 2 * survey.lightness * norm(forces)
     shift = survey.mean + 1j * (abs(rates - survey.mean).max() + 2 / survey.duration)
     return 3 * norm(damped(equation.hamiltonian, equation.mass, workspace, shift, forces))

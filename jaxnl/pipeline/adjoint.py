@@ -55,7 +55,7 @@ def adjoint(
     """
     model, order, survey = inputs.model, len(directions), parent.survey
     moving, terms = Moving.along([*directions, wanted]), len(model.times)
-    method = with_anchors(method, model, terms + len(cotangent) + 1)
+    method = with_anchors(method, model, terms + len(cotangent) + moving.motion.duration)
     loaded = (cotangent != 0).any((1, 2))
 
     def anchored(inputs: Inputs) -> Anchors:
@@ -106,6 +106,7 @@ def adjoint(
                     scheme,
                     parent,
                     *held,
+                    tol,
                 )
                 visitor = integrand.visitor(system)
                 swept = sweep(
@@ -117,7 +118,7 @@ def adjoint(
             held = parent.laid.table, parent.outcome.starts
             return jets.expand(one, inputs, directions, systems, unknown, starts, *held)
 
-        settled, found = attempt(setting, scheme, systems, sweep_stack, control)
+        settled, found = attempt(setting, scheme, systems, sweep_stack, control, True)
         gradient, sums = settled.swept.visited
         sizes = Errors.of(settled.swept.totals).size
         # If λ is not resolved, what it feeds may still be. Ψ₀'s gradient is λ itself.

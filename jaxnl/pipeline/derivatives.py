@@ -18,6 +18,7 @@ from jaxtyping import Array, Float
 from ..collocation import Density
 from ..support import jets
 from ..support.arrays import factor_or_nan, frozen, magnitude, own_settings
+from ..support.programs import quickly_compiled
 from ..support.results import RESULTS
 from .adjoint import Derivative, adjoint
 from .control import RECHECK, SEARCH, Goal
@@ -117,6 +118,10 @@ def _run(*arguments: Array, request: Request) -> list[Array]:
     return [(factor * leaf).astype(leaf.dtype) for leaf in jax.tree.leaves(found.value)]
 
 
+def _run_now(request: Request, *arguments: Array) -> list[Array]:
+    return _run(*arguments, request=request)
+
+
 def _probes(context: Context, inputs: Inputs, directions: list[Inputs], wanted: Any) -> Any:
     """A plan knows nothing of a pulse whose amplitude was zero, so that needs a full search."""
     if not context.planned:
@@ -194,7 +199,7 @@ def _nonzero(positions: Any, tangents: list) -> tuple[tuple[int, ...], list]:
     kept = [
         (position, tangent)
         for position, tangent in zip(positions, tangents, strict=True)
-        if type(tangent) is not ad.Zero and tangent.dtype != jax.dtypes.float0
+        if type(tangent) is not ad.Zero and tangent.size and tangent.dtype != jax.dtypes.float0
     ]
     return tuple(each[0] for each in kept), [each[1] for each in kept]
 
@@ -266,7 +271,7 @@ def _batch(arguments: Any, axes: Any, *, request: Request) -> tuple[list, list[i
 
 _primitive = Primitive("jaxnl_states")
 _primitive.multiple_results = True
-_primitive.def_impl(jax.jit(_run, static_argnames="request"))
+_primitive.def_impl(lambda *arrays, request: quickly_compiled(_run_now, 0)(request, *arrays))
 _primitive.def_abstract_eval(_abstract)
 mlir.register_lowering(_primitive, mlir.lower_fun(_run, multiple_results=True))
 ad.primitive_jvps[_primitive] = _jvp

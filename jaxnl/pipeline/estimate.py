@@ -1,5 +1,6 @@
 """From the errors made on each panel to the error of the answer, and the verdict."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -27,10 +28,13 @@ class Estimate(NamedTuple):
     """Relative to the largest state, and for the worst component of the stack."""
 
     error: Float[Array, ""]
-    amplification: Float[Array, ""]
     totals: Errors
+    # The sums of all errors and of rounding, each against the largest state until then, since gain
+    # will carry them on; and how many times larger the first is in the answer.
+    made: Float[Array, ""]
+    rounding: Float[Array, ""]
+    amplification: Float[Array, ""]
     floor: Float[Array, "jets"]  # the least scale of each component
-    diverged: Bool[Array, ""]  # the solver, and not only some panel's sweeps
 
 
 def relative(swept: Swept, tol: Any) -> tuple[Errors, Float[Array, "jets"], Float[Array, "jets"]]:
@@ -42,11 +46,42 @@ def relative(swept: Swept, tol: Any) -> tuple[Errors, Float[Array, "jets"], Floa
     return Errors.of(ratio(swept.totals, scale[:, None]).max(0)), scale, floor
 
 
+def each_panel(
+    table: Array, floor: Array, count: Any, visit: Callable[[Any, Errors, Any], Any], start: Any
+) -> Any:
+    """A fold over the panels' errors, taken against the largest state so far."""
+
+    def body(index: Any, state: tuple) -> tuple:
+        errors = jax.lax.dynamic_index_in_dim(table, index, 1, False, allow_negative_indices=False)
+        so_far = jnp.fmax(state[0], errors[:, 0])
+        return so_far, visit(index, Errors.of(ratio(errors, so_far[:, None]).max(0)), state[1])
+
+    return jax.lax.fori_loop(0 * count, count, body, (floor, start))[1]
+
+
+def inherited(systems: System, settled: Settled, amplification: Any, tol: Any) -> Estimate:
+    """With an amplification that is already known."""
+    totals, scale, floor = relative(settled.swept, tol)
+    outside, defect = (
+        ratio(x, scale).max() for x in (systems.outside, norm(settled.swept.defect).max(-1))
+    )
+    made, rounding = each_panel(
+        settled.swept.table,
+        floor,
+        systems.count,
+        lambda _, errors, sums: sums + jnp.stack([errors.made, errors.rounding]),
+        jnp.stack([outside + defect + epsilon(), 0]),
+    )
+    totals = totals._replace(window=totals.window + outside)
+    error = amplification * made + totals.interior
+    return Estimate(error, totals, made, rounding, amplification, floor)
+
+
 def estimate(
     solver: Solver, inverse: Inverse, systems: System, settled: Settled, bound: Any, tol: Any
 ) -> Estimate:
     swept = settled.swept
-    totals, scale, floor = relative(swept, tol)
+    totals, scale, _ = relative(swept, tol)
     outside = ratio(systems.outside, scale).max()
     first = ratio(Errors.of(swept.table[:, 0]).size, scale).max()
     # A solution of zero must not hide a singular condition.
@@ -65,9 +100,9 @@ def estimate(
     else:
         wanted = ~(bound <= MAX_BOUND) & (total < 0.1)
         amplification = jax.lax.cond(wanted, probe, lambda: jnp.minimum(bound, MAX_BOUND))
-    totals = totals._replace(window=totals.window + outside)
-    error = amplification * total + totals.interior
-    return Estimate(error, amplification, totals, floor, settled.report.diverged & solver.whole)
+    found = inherited(systems, settled, 1, tol)
+    error = amplification * total
+    return found._replace(error=error + totals.interior, amplification=error / jnp.maximum(found.made, total))
 
 
 def _response(
@@ -103,7 +138,7 @@ def is_successful(found: Estimate, solver: Solver, tol: Any) -> Bool[Array, ""]:
     return (found.error <= tol) & trusted
 
 
-def verdict(found: Estimate, solver: Solver, tol: Any, full: Any, valid: Any) -> RESULTS:
+def verdict(found: Estimate, solver: Solver, tol: Any, diverged: Any, full: Any, valid: Any) -> RESULTS:
     """`successful`, or else the likeliest cause. The mesh is `full` if it has no more room."""
     totals = found.totals
     time, iteration = totals.time + totals.interior, totals.iteration + totals.gap
@@ -117,7 +152,7 @@ def verdict(found: Estimate, solver: Solver, tol: Any, full: Any, valid: Any) ->
         (totals.window == worst, RESULTS.outside_window),
         (time == worst, RESULTS.unresolved),
         (amplified | ~jnp.isfinite(totals.size), RESULTS.ill_conditioned),
-        (found.diverged | jnp.isinf(totals.iteration), RESULTS.diverged),
+        (diverged | jnp.isinf(totals.iteration), RESULTS.diverged),
         (full, RESULTS.too_many_panels),
         (is_successful(found, solver, tol), RESULTS.successful),
         (~valid, RESULTS.invalid_input),

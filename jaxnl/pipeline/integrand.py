@@ -90,11 +90,13 @@ class Integrand:
         parent: Trajectory,
         table: Panel,
         starts: Starts,
+        tol: Any,
     ):
         """`table` and `starts` are the parent's, and `marks` the edges at the condition's times."""
         self.inputs, self.wanted, self.anchored = inputs, wanted, anchored
         self.mesh, self.marks, self.scheme = mesh, marks, scheme
         self.parent, self.table, self.starts = parent, table, starts
+        self.tol = jnp.maximum(tol, parent.outcome.local)
         self.anchors, model = anchored(inputs), inputs.model
         self.rebuilder = parent.scheme.on(parent.laid.mesh.lengths)
         self.parts = Parts(model.equation, model.signals, self.anchors.times)
@@ -175,7 +177,7 @@ class Integrand:
         """ψ at a panel's nodes; and a state of noise and one like ψ's error, as more columns."""
         scheme, equation = self.rebuilder, self.parts.equation
         outer = self.parent.laid.mesh.locate(start + length / 2)
-        known = row(self.table, outer), row(self.starts, outer), self.parent.outcome.local
+        known = row(self.table, outer), row(self.starts, outer), self.tol
         values = cross(scheme, equation, *known)[1].states
         nodes = collocation(self.scheme.degree).nodes.astype(real_dtype())
         reading = Reading.at(

@@ -25,6 +25,8 @@ from .search import Trial, goal_for, refusal, search
 
 # The share of `tol` that a plan settles for. The rest is room for the problem to change.
 ENOUGH = 0.3
+# A solve may refine a plan's mesh to four times as many panels, or to this many.
+ROOM = 512
 
 TRACED = (
     "`jaxnl.plan` and `jaxnl.diagnose` need concrete values, but this problem is traced by jit, "
@@ -208,6 +210,8 @@ def _from_trial(trial: Trial, model: Model, options: Options) -> Plan:
     )
     if method.solver.whole and method.adaptive:  # its time follows its buffers
         method = replace(method, capacity=len(segment) + len(segment) // 4)
+    elif method.adaptive:  # it takes time to clear them
+        method = replace(method, capacity=min(method.capacity, max(ROOM, 16 * (len(segment) // 4))))
     numbers = fraction, breaks / duration, trial.trajectory.amplification, options.tol
     arrays: Any = (np.asarray(x, real_dtype()) for x in numbers)
     return Plan(

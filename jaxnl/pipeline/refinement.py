@@ -16,7 +16,15 @@ from ..support import jets
 from ..support.arrays import epsilon, ratio
 from ..support.loops import put, rows
 from .control import Control, Setting, tolerances_for
-from .estimate import Estimate, amplification_bound, estimate, is_successful, relative
+from .estimate import (
+    Estimate,
+    amplification_bound,
+    each_panel,
+    estimate,
+    inherited,
+    is_successful,
+    relative,
+)
 from .settle import Settled, settle
 from .sweep import Errors, Swept
 
@@ -31,6 +39,7 @@ def attempt(
     systems: System,
     sweep: Callable[[System, State, Starts | None, Any], Swept],
     control: Control,
+    derivative: bool,
     show: bool = False,
 ) -> tuple[Settled, Estimate]:
     """Solve on one mesh. `sweep` works on stacks, and takes the local tolerance."""
@@ -39,7 +48,8 @@ def attempt(
     tolerances = tolerances_for(goal, control, system.count)
     turned = jnp.max(system.table.length[:, None] * setting.strength(system.table.samples, 2))
     inverse = solver.prepare(scheme, system, tolerances, turned, show)
-    if inverse.errors is not None:  # a mesh too coarse for other states could hide a singular loop
+    if inverse.errors is not None and not derivative:
+        # A mesh too coarse for the other states could hide a singular loop.
         others = (3 * goal.accepted * inverse.errors)[:, None] * np.array([1, 0])
         systems = replace(systems, misfit=systems.misfit + others)
 
@@ -58,8 +68,11 @@ def attempt(
         control.pilot,
         too_coarse,
     )
-    bound = None if solver.exact else amplification_bound(survey, system, method.degree)
-    found = estimate(solver, inverse, systems, settled, bound, goal.accepted)
+    if derivative:  # the operator is the solution's, unless this has excited a new resonance
+        found = inherited(systems, settled, jnp.maximum(control.amplification, settled.magnified), goal.accepted)
+    else:
+        bound = None if solver.exact else amplification_bound(survey, system, method.degree)
+        found = estimate(solver, inverse, systems, settled, bound, goal.accepted)
     distortion = 1 if system.equation.mass is None else scheme.distortion()
     error = jnp.where(
         system.count > 0,
@@ -92,25 +105,12 @@ def decide(
     method, goal = setting.method, setting.goal
     totals, count, table = found.totals, mesh.count, settled.swept.table
 
-    def each_panel(visit: Callable[[Any, Errors, Any], Any], start: Any) -> Any:
-        """Errors are taken against the largest state so far, since gain will carry them on."""
-
-        def body(index: Any, state: tuple) -> tuple:
-            errors = jax.lax.dynamic_index_in_dim(table, index, 1, False)
-            so_far = jnp.fmax(state[0], Errors.of(errors).size)
-            return so_far, visit(index, Errors.of(ratio(errors, so_far[:, None]).max(0)), state[1])
-
-        return jax.lax.fori_loop(0 * count, count, body, (found.floor, start))[1]
-
-    made, rounding = each_panel(
-        lambda _, x, sums: sums + jnp.stack([x.made, x.rounding]), jnp.zeros(2)
-    )
-    measured = found.amplification * (totals.made + epsilon()) / (jnp.maximum(made, totals.made) + epsilon())
+    made, measured = found.made, found.amplification
     raised = (made < 0.1) & (measured > 1.5 * control.amplification) & jnp.isfinite(measured)
     amplification = jnp.where(raised, measured, control.amplification)
     # Rounding alone rules the tolerance out, or the solver has failed on a mesh that will do.
-    hopeless = raised & (measured * rounding > 3 * goal.accepted)
-    hopeless |= found.diverged | ((made < 0.1) & ~jnp.isfinite(measured) & ~settled.postponed)
+    hopeless = raised & (measured * found.rounding > 3 * goal.accepted)
+    hopeless |= (settled.report.diverged & method.solver.whole) | ((made < 0.1) & ~jnp.isfinite(measured) & ~settled.postponed)
 
     # Faint high energies keep the order of convergence low until they are resolved.
     hoped = 0.7 * method.degree
@@ -137,7 +137,7 @@ def decide(
         )
         return put(factors, count - 1 - index if backwards else index, factor[None])
 
-    factors = each_panel(weigh, jnp.zeros(mesh.capacity))
+    factors = each_panel(table, found.floor, count, weigh, jnp.zeros(mesh.capacity))
     density, refines, full = _refined(mesh, factors, method.calculus.evenness, method.adaptive)
     passes = control.passes + 1
     again = ~is_successful(found, method.solver, goal.accepted) & ~hopeless & (count > 0)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..calculus import State
 from ..solvers import Inverse, Solver, Starts, System, Tolerances
-from ..support.arrays import ratio
+from ..support.arrays import peak, ratio
 from ..support.loops import Report, do_while, put, row
 from .sweep import Errors, Swept
 
@@ -22,13 +22,14 @@ MAX_CORRECTIONS = 5
 
 
 class Settled(NamedTuple):
-    """All but the last two are stacks."""
+    """All but the last three are stacks."""
 
     unknown: State
     starts: Starts  # with the last state, at the last edge
     swept: Swept
     report: Report
     postponed: Bool[Array, ""]  # whether the loop was left open, since the mesh is too coarse
+    magnified: Float[Array, ""]  # the most that a correction of μ has exceeded its defect
 
 
 class _Round(NamedTuple):
@@ -41,6 +42,7 @@ class _Round(NamedTuple):
     corrections: Int[Array, "jets"]
     before: Float[Array, "jets"]  # what was left before the last correction
     report: Report
+    magnified: Float[Array, ""]
 
 
 def settle(
@@ -63,7 +65,9 @@ def settle(
         return Settled(unknown, states, swept, *rest)
 
     if solver.marches and not closed:
-        return finish(systems.value, None, sweep(systems.value, None), report, jnp.bool_(False))
+        swept = sweep(systems.value, None)
+        report = report._replace(work=Errors.of(swept.totals).sweeps.sum().astype(jnp.int32))
+        return finish(systems.value, None, swept, report, jnp.bool_(False), jnp.ones(()))
 
     def correct(state: _Round) -> _Round:
         due = state.due if jets > 1 else 0
@@ -79,8 +83,9 @@ def settle(
             new.error, old.steps + new.steps, old.work + new.work, old.diverged | new.diverged
         )
         corrections = state.corrections + (jnp.arange(jets) == due)
+        magnified = jnp.fmax(state.magnified, peak(found.unknown) / state.before[due])
         return state._replace(
-            unknown=unknown, starts=starts, corrections=corrections, report=report
+            unknown=unknown, starts=starts, corrections=corrections, report=report, magnified=magnified
         )
 
     def step(state: _Round) -> tuple[_Round, tuple[Swept, Any], Any]:
@@ -130,7 +135,7 @@ def settle(
         jnp.full(jets, jnp.inf, tolerances.outer.dtype),
     )
     start = _Round(
-        unknown, starts, defect, gaps, due, tolerances.outer, jnp.zeros(jets, int), never, report
+        unknown, starts, defect, gaps, due, tolerances.outer, jnp.zeros(jets, int), never, report, jnp.ones(())
     )
     end, (swept, postponed) = do_while(step, start)
-    return finish(end.unknown, end.starts, swept, end.report, postponed)
+    return finish(end.unknown, end.starts, swept, end.report, postponed, end.magnified)

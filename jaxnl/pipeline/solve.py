@@ -59,9 +59,9 @@ def solve(
     if plan is None:
         options = checked_options(model.equation, tol, calculus, solver, max_panels)
         tol = frozen(options.tol)
-        if eager := not is_traced((model, save_at, tol)):
+        if eager := not is_traced((inputs, tol)):
             with jax.core.eval_context(), bars.showing(progress):
-                trial = search(model, options, goal_for(tol), reuse=True, show=progress)
+                trial = search(inputs.model, options, goal_for(tol), reuse=True, show=progress)
                 if throw and not trial.ended(RESULTS.successful):
                     raise refusal(trial, tol)  # pyright: ignore[reportArgumentType]
                 (method, found), edges = trial, trial.edges

@@ -99,7 +99,7 @@ def sweep(
             errors = errors._replace(gap=measure(lambda gaps: norm(gaps).max(-1), begins))
         errors = jnp.where(used[:, None], jnp.stack(errors, -1), 0)
         totals = measure(_combined, jnp.concatenate([totals[None], errors]))
-        readings = loop.read(readings, index, states)
+        readings = loop.read(readings, index, lambda: states)
         visited, kept = (
             visitor.visit(visited, index, used, loaded, states) if visitor else (None, None)
         )

@@ -62,6 +62,7 @@ class Resolvents(eqx.Module):
         chunks = -(-own // max(16, CHUNK_ELEMENTS // (vectors * hamiltonian.size)))
         self.layout = (devices, chunks, -(-own // chunks))
 
+    @jax.jit
     def factorise(self, a: Shifts, b: Shifts) -> Factors:
         def own_share(this: Resolvents, shifts: tuple[Array, Array]) -> list[Array]:
             states = jax.lax.map(lambda pair: this._factorise(*pair), [x[0] for x in shifts])
@@ -70,6 +71,7 @@ class Resolvents(eqx.Module):
         shifts = self._deal(a, "edge"), self._deal(b, "edge")
         return *shifts, self._on_devices(own_share, dealt=True)(self, shifts)
 
+    @jax.jit
     def sum(
         self, factors: Factors, after: Table, before: Table, x: Complex[Array, "inputs columns n"]
     ) -> Complex[Array, "outputs columns n"]:

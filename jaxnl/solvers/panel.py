@@ -14,6 +14,7 @@ from ..calculus import Loaded, Nodal, Scheme, State
 from ..collocation import Panel, collocation
 from ..problem import Equation
 from ..support.arrays import across_nodes, frozen, peak
+from ..support.loops import Report
 
 States = Complex[Array, "nodes columns n"]
 
@@ -48,11 +49,24 @@ class Crossing(NamedTuple):
     sweeps: Float[Array, ""]
 
 
+# Jitted, so that the many places where a panel is solved trace it only once.
+@jax.jit
+def load(scheme: Scheme, panel: Panel) -> Loaded:
+    return scheme.load(panel)
+
+
+@jax.jit
+def solve_panel(
+    scheme: Scheme, panel: Loaded, start: State, forcing: Nodal | None, tol: Any
+) -> tuple[Nodal, Report]:
+    return scheme.solve(panel, start, forcing, tol)
+
+
 def cross(
     scheme: Scheme, equation: Equation, panel: Panel, start: State, tol: Any
 ) -> tuple[Loaded, Crossing]:
     """In a stack of derivatives, each component gets its own `left` and `sweeps`."""
-    loaded = scheme.load(frozen(panel))
+    loaded = load(scheme, frozen(panel))
     source = None if panel.source is None else (panel.length * panel.source)[:, None]
     bare = Panel(panel.start, panel.length, panel.samples, None)
     return loaded, _cross((scheme, loaded, tol), (equation, bare), start, source)
@@ -64,7 +78,7 @@ def _cross(fixed: tuple, varying: tuple, start: State, source: States | None) ->
     forcing = None if source is None else loaded.unphases * scheme.project(source + 0j)
     if forcing is not None:
         forcing = jnp.broadcast_to(forcing, (len(forcing), *start.shape))
-    states, report = scheme.solve(loaded, start, forcing, tol)
+    states, report = solve_panel(scheme, loaded, start, forcing, tol)
     left = jnp.where(report.diverged, jnp.inf, report.error * peak(states))
     return Crossing(states, left, report.work.astype(left.dtype))
 

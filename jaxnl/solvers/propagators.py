@@ -54,7 +54,7 @@ def propagators(scheme: Scheme, system: System, tol: Any, show: bool) -> Propaga
         if show:
             progress.report(first + width, system.count)
         readings, work, steps, diverged = carry
-        readings = loop.read(readings, first + jnp.arange(width), columns)
+        readings = loop.read(readings, first + jnp.arange(width), lambda: columns)
         work += report.work * width * modes
         carry = readings, work, jnp.maximum(steps, report.steps), diverged | report.diverged
         return carry, (columns[:, -1] * loaded.phases[:, -1], errors if judged else None)

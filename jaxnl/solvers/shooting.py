@@ -16,6 +16,7 @@ from ..support.arrays import norm
 from ..support.loops import Report, row
 from .base import OVERHEAD, Answer, Inverse, Solver, Work, require_positive
 from .krylov import gmres
+from .panel import load, solve_panel
 from .sketch import sketched_loop
 from .system import Kicks, March, System, Tolerances, march
 
@@ -70,8 +71,8 @@ class Shooting(Solver):
     ) -> Inverse:
         def carry(unknown: State, kicks: Kicks, tol: Any) -> March:
             def cross(index: Any, start: State, work: Any) -> tuple[State, Nodal, Any]:
-                panel = scheme.load(row(system.table, index))
-                states, report = scheme.solve(panel, start, None, tol)
+                panel = load(scheme, row(system.table, index))
+                states, report = solve_panel(scheme, panel, start, None, tol)
                 if show:
                     progress.report(index + 1, system.count)
                 # NaN stops GMRES at once, where nonsense would keep it going.

@@ -48,7 +48,7 @@ class Loop(eqx.Module):
     def start_reading(self, like: State) -> Readings:
         return jnp.zeros((len(self.read_panels), *like.shape), like.dtype)
 
-    def read(self, total: Readings, index: Int[Array, "width"], states: Array) -> Readings:
+    def read(self, total: Readings, index: Int[Array, "width"], states: Callable[[], Array]) -> Readings:
         """Add what lies in these panels."""
         return total
 
@@ -71,11 +71,11 @@ class ForwardLoop(Loop):
     def read_panels(self) -> Int[Array, "times"]:
         return self.reading.panel
 
-    def read(self, total: Readings, index: Int[Array, "width"], states: Array) -> Readings:
+    def read(self, total: Readings, index: Int[Array, "width"], states: Callable[[], Array]) -> Readings:
         if not self.closed:
             return total
         here = (self.reading.panel[:, None] == index).any()
-        return jax.lax.cond(here, lambda: total + self.reading.of(index, states), lambda: total)
+        return jax.lax.cond(here, lambda: total + self.reading.of(index, states()), lambda: total)
 
 
 class AdjointLoop(Loop):
@@ -143,7 +143,7 @@ def march(
         start = arrive(end, index)
         end, states, kept = cross(index, start, kept)
         if states is not None:
-            readings = loop.read(readings, index[None], states[None])
+            readings = loop.read(readings, index[None], lambda: states[None])
         starts = starts if starts is None else put(starts, index, start[None])
         return end, readings, starts, jnp.maximum(largest, peak(start)), kept
 

@@ -87,8 +87,12 @@ def do_while(step: Callable[[X], tuple[X, Y, Any]], state: X, eager: bool = Fals
                 return state, output
     step = jax.jit(step)
     output = zeros_like(step.eval_shape(state)[1])
-    start = (state, output, jnp.bool_(True))
-    return jax.lax.while_loop(lambda all: all[2], lambda all: step(all[0]), start)[:2]
+    # If the condition read one value alone, XLA would take that for a counter, and copy the whole
+    # body many times over to find the trip count. That was a quarter of the time spent compiling.
+    start = (state, output, jnp.bool_(True), jnp.int32(0))
+    return jax.lax.while_loop(
+        lambda all: all[2] & (all[3] >= 0), lambda all: (*step(all[0]), all[3] + 1), start
+    )[:2]
 
 
 class Report(NamedTuple):
