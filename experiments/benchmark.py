@@ -24,9 +24,8 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from race import report
-from race import workloads
-from race.report import ACCURACY, OURS, TARGETS, Mode, Point, Result
+from race import report, workloads
+from race.report import ACCURACY, ADJOINT, CONTOUR, OURS, TARGETS, UNPLANNED, Mode, Point, Result
 from race.workloads import Inputs, Workload
 
 # Who runs where, and the digits, −log₁₀ tol, at which the search for a tolerance starts. These are
@@ -35,16 +34,31 @@ from race.workloads import Inputs, Workload
 # that was its fastest on each workload.
 # The explicit methods already lose on trap-512 and their cost grows as n³, so trap-2048 has one.
 LINEUPS: dict[str, dict[str, float]] = {
-    "qutrits": {"dynamiqs-dopri8": 6.75, "diffrax-dopri8": 6.75, "qutip-vern9": 6, OURS: 2},
-    "transmon": {"dynamiqs-dopri8": 4.75, "diffrax-dopri8": 4.75, "qutip-vern7": 4.25, OURS: 3.5},
+    "qutrits": {
+        "dynamiqs-dopri8": 6.75,
+        "diffrax-dopri8": 6.75,
+        "qutip-vern9": 6,
+        ADJOINT: 6.75,
+        OURS: 3,
+        UNPLANNED: 3,
+    },
+    "transmon": {
+        "dynamiqs-dopri8": 4.75,
+        "diffrax-dopri8": 4.75,
+        "qutip-vern7": 4.25,
+        ADJOINT: 4.75,
+        OURS: 2,
+        UNPLANNED: 2,
+    },
     "trap-512": {
         "diffrax-kvaerno5": 11.75,
         "qutip-vern7": 7.5,
         "dynamiqs-dopri8": 10.25,
         "diffrax-dopri8": 10.25,
         OURS: 5,
+        CONTOUR: 5.5,
     },
-    "trap-2048": {"diffrax-kvaerno5": 11.75, "qutip-vern7": 7.5, OURS: 5},
+    "trap-2048": {"diffrax-kvaerno5": 11.75, "qutip-vern7": 7.5, OURS: 5.5},
     "well-2d": {"split-step": 9.125, "diffrax-dopri8": 11, OURS: 5},
     "chain": {"qutip-vern7": 9.75, "diffrax-dopri8": 10, "dynamiqs-dopri8": 10, OURS: 5.5},
     "atom": {"split-step": 6.5, "diffrax-dopri8": 10.75, OURS: 3.5},
@@ -53,7 +67,7 @@ CONTESTANTS = sorted({name for lineup in LINEUPS.values() for name in lineup})
 
 # The tolerances tried are this many digits apart: about 7% in time for a peer. jaxnl's are further
 # apart, to its own cost, because it plans and compiles afresh for each.
-SPACING = {OURS: 0.5, "split-step": 0.125}
+SPACING = {OURS: 0.5, UNPLANNED: 0.5, CONTOUR: 0.5, "split-step": 0.125}
 DEFAULT_SPACING = 0.25
 LOOSEST, TIGHTEST = 2.0, 14.0
 
@@ -62,7 +76,7 @@ LOOSEST, TIGHTEST = 2.0, 14.0
 PATIENCE, PATIENCE_FLOOR = 2.0, 2.0
 SETUP_LIMIT = 300.0
 # After planning for this long, jaxnl keeps the first tolerance that passes, again to its own cost.
-SLOW_PLANNING = 30.0
+SLOW_PLANNING = 5.0
 TIMING_BUDGET = 0.6  # Seconds of repeats for each timing. A slower call is made once.
 # A shared machine's speed drifts, so jaxnl and the peers within this factor of the best one are
 # timed again, in turns.
@@ -98,18 +112,24 @@ def _objective(final_state: Callable[..., jax.Array], mode: Mode) -> Callable[..
     return final_state if mode == "forward" else value_and_gradient
 
 
-def _load_ours(workload: Workload, mode: Mode) -> Prepare:
+def _load_ours(name: str, workload: Workload, mode: Mode) -> Prepare:
     import jaxnl
 
     def prepare(tol: float) -> tuple[Callable[[], Any], str]:
         inputs = workload.inputs()
-        plan = jaxnl.plan(workload.problem(), tol=tol)
+        calculus = jaxnl.EllipseContour() if name == CONTOUR else None
+        plan = (
+            None
+            if name == UNPLANNED
+            else jaxnl.plan(workload.problem(), tol=tol, calculus=calculus)
+        )
 
         def final_state(inputs: Inputs) -> jax.Array:
-            return jaxnl.solve(workload.problem(inputs), plan).evaluate(workload.duration)
+            solution = jaxnl.solve(workload.problem(inputs), plan, tol=None if plan else tol)
+            return solution.evaluate(workload.duration)
 
         compiled = jax.jit(_objective(final_state, mode)).lower(inputs).compile()
-        return functools.partial(compiled, inputs), repr(plan)
+        return functools.partial(compiled, inputs), repr(plan) if plan else ""
 
     return prepare
 
@@ -146,7 +166,7 @@ def _serve(pipe: Connection, name: str, workload_name: str, mode: Mode) -> None:
     try:
         jax.config.update("jax_enable_x64", True)
         workload = workloads.named(workload_name)
-        prepare = _load_ours(workload, mode) if name == OURS else _load_peer(name, workload, mode)
+        prepare = (_load_ours if name.startswith(OURS) else _load_peer)(name, workload, mode)
         prepare = functools.cache(prepare)
         jnp.zeros(1).block_until_ready()  # Starting the backend is nobody's cost.
         baseline = peak_bytes()
@@ -263,7 +283,7 @@ def _run_forward(result: Result, runner: Runner, exact: np.ndarray, sweep: float
     points: dict[float, Point] = {}
 
     def passes(digits: float) -> bool:
-        if name == OURS and any(
+        if name.startswith(OURS) and any(
             point.error <= ACCURACY and calls[tried].setup_seconds > SLOW_PLANNING
             for tried, point in points.items()
         ):
@@ -283,7 +303,7 @@ def _run_forward(result: Result, runner: Runner, exact: np.ndarray, sweep: float
             raise
     else:
         # More points for the plot, for as long as they are cheap.
-        cost = calls[best].seconds + (calls[best].setup_seconds if name == OURS else 0)
+        cost = calls[best].seconds + (calls[best].setup_seconds if name.startswith(OURS) else 0)
         with contextlib.suppress(Failed, Stopped):
             for digits in [best - 1, best + 1, best - 2, best + 2][: int(sweep / cost)]:
                 if digits not in points and LOOSEST <= digits <= TIGHTEST:
@@ -293,7 +313,7 @@ def _run_forward(result: Result, runner: Runner, exact: np.ndarray, sweep: float
 
     # Only a process's first call is cold. A peer compiles the same code for every tolerance.
     tol, first = points[best].tol, calls[guess]._replace(seconds=calls[best].seconds)
-    if name == OURS and best != guess:
+    if name.startswith(OURS) and best != guess:
         with Runner(name, result.workload, "forward", runner.limit) as fresh:
             first = fresh.call(tol)
     _record(result, tol, points[best].seconds, first)
@@ -328,7 +348,7 @@ def _race(workload: str, mode: Mode, runs: dict[str, Run], longest: float) -> li
         for name, run in runs.items():
             result, limit = Result(workload, mode, name), longest
             finished = [r.seconds for r in results if r.status == "finished" and r.seconds]
-            if finished and name != OURS:
+            if finished and not name.startswith(OURS):
                 limit = min(longest, max(PATIENCE * min(finished), PATIENCE_FLOOR))
             runners[name] = processes.enter_context(Runner(name, workload, mode, limit))
             try:
@@ -348,12 +368,12 @@ def _race(workload: str, mode: Mode, runs: dict[str, Run], longest: float) -> li
 def _time_in_turns(results: list[Result], runners: dict[str, Runner]) -> None:
     """Replaces each contender's time by its median over rounds in which all of them run."""
     finished: list[Any] = [r for r in results if r.status == "finished"]
-    best = min((r.seconds for r in finished if r.contestant != OURS), default=0)
+    best = min((r.seconds for r in finished if not r.contestant.startswith(OURS)), default=0)
     contenders = [
         (result, runners[result.contestant], [])
         for result in finished
         if runners[result.contestant].alive
-        and (result.contestant == OURS or result.seconds <= CONTENDING * best)
+        and (result.contestant.startswith(OURS) or result.seconds <= CONTENDING * best)
     ]
     if len(contenders) < 2:
         return
@@ -376,11 +396,14 @@ def run_workload(workload: str, options: argparse.Namespace) -> list[Result]:
     forward = _race(workload, "forward", dict.fromkeys(names, run), options.limit)
     if options.forward_only or "gradient" not in TARGETS.get(workload, {}):
         return forward
-    # Only a finished forward run vouches for a tolerance. QuTiP has no gradients.
+    # Only a finished forward run vouches for a tolerance. QuTiP has no gradients, and the
+    # contour is raced forward only.
     runs: dict[str, Run] = {
         result.contestant: functools.partial(_run_gradient, tol=result.tol)
         for result in forward
-        if result.tol and result.status == "finished" and not result.contestant.startswith("qutip")
+        if result.tol
+        and result.status == "finished"
+        and not result.contestant.startswith(("qutip", CONTOUR))
     }
     gradient = _race(workload, "gradient", runs, options.limit)
     _compare_gradients(gradient)

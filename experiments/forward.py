@@ -14,6 +14,7 @@ def main() -> None:
     parser = cli.parser(__doc__)
     parser.add_argument("--points", type=int, default=512, help="of the grid; default: 512")
     parser.add_argument("--tol", type=float, default=1e-7, help="default: 1e-7")
+    parser.add_argument("--contour", action="store_true", help="solve by `EllipseContour`")
     options = parser.parse_args()
 
     x, spacing = np.linspace(-10, 10, options.points + 2, retstep=True)
@@ -29,7 +30,9 @@ def main() -> None:
     )
 
     start = time.perf_counter()
-    plan = jaxnl.plan(problem, tol=options.tol)
+    plan = jaxnl.plan(
+        problem, tol=options.tol, calculus=jaxnl.EllipseContour() if options.contour else None
+    )
     solve = jax.jit(jaxnl.solve)
     jax.block_until_ready(solve(problem, plan))
     compiled = time.perf_counter()

@@ -125,3 +125,7 @@ def random_hermitian(rng: np.random.Generator, n: int) -> np.ndarray:
     matrix = rng.standard_normal((n, n, 2)) @ [1, 1j]
     matrix += matrix.conj().T
     return matrix / abs(np.linalg.eigvalsh(matrix)).max()
+
+
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    return float(low * (high / low) ** rng.random())

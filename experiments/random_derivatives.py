@@ -12,18 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from oracle import Case, random_hermitian
+from oracle import Case, log_uniform, random_hermitian
 
 import jaxnl
 
-SYSTEMS = (
-    *[("dense", 3)] * 5,
-    *[("dense", 12)] * 2,
-    ("dense", 40),
-    ("fourier", 64),
-    ("fourier", 256),
-    ("differences", 512),
-)
+SYSTEMS = (*[("dense", 4)] * 5, ("dense", 24), *[("fourier", 64)] * 2, ("differences", 512))
 # The numbers that are traced together. A derivative is by one of them.
 GROUPS = {
     "signals": ("carrier", "frequency", "pulse", "centre", "square", "source"),
@@ -48,35 +41,31 @@ class Draw(NamedTuple):
     tol: float
 
 
-def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
-    return float(low * (high / low) ** rng.random())
-
-
 def _complex(rng: np.random.Generator, *shape: int) -> np.ndarray:
     return rng.standard_normal((*shape, 2)) @ np.array([1, 1j])
 
 
 def _levels(rng: np.random.Generator, n: int) -> tuple[Any, dict, dict]:
     """Some of H's couplings are exactly zero. Also gives a direction for each operator."""
-    static = random_hermitian(rng, n) * _log_uniform(rng, 1, 100)
+    static = random_hermitian(rng, n) * log_uniform(rng, 1, 100)
     shape = rng.choice(4)
     if shape == 0:
         static = np.diag(np.diag(static))
     elif shape == 1:
-        static -= 1j * np.diag(rng.random(n)) * _log_uniform(rng, 0.1, 10)
+        static -= 1j * np.diag(rng.random(n)) * log_uniform(rng, 0.1, 10)
     coupling = random_hermitian(rng, n) * (rng.random() > 0.15)
-    numbers = dict(static=static, coupling=coupling, value=_complex(rng, n))
+    numbers = dict(static=static + 0j, coupling=coupling, value=_complex(rng, n))
     changes = dict(static=_complex(rng, n, n) / n, coupling=random_hermitian(rng, n))
     return None, numbers, changes | dict(value=_complex(rng, n))
 
 
 def _grid(rng: np.random.Generator, form: str, n: int) -> tuple[Any, dict, dict]:
     """A packet in a well or in free space. A direction is smooth, one point, or noise."""
-    x, top = np.linspace(-1, 1, n, endpoint=False), _log_uniform(rng, 100, 600)
+    x, top = np.linspace(-1, 1, n, endpoint=False), log_uniform(rng, 100, 600)
     kinetic: Any = top * (2 * np.fft.fftfreq(n)) ** 2
     if form == "differences":
         kinetic = top / 4 * sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))  # pyright: ignore
-    width = _log_uniform(rng, 6, 14) / n
+    width = log_uniform(rng, 6, 14) / n
     packet = np.exp(-(((x - width * rng.random()) / width) ** 2) / 2)
     well = -rng.choice([0, 0.03 * top]) * np.exp(-((x / width) ** 2) / 8)
     shapes = np.exp(-((x / width - 1) ** 2)), np.eye(n)[n // 2 + 1], rng.standard_normal(n)
@@ -91,16 +80,16 @@ def draw(seed: int, systems: tuple = SYSTEMS) -> Draw:
     kinetic, numbers, changes = _levels(rng, n) if form == "dense" else _grid(rng, form, n)
 
     def strength(chance_of_zero: float) -> float:
-        return _log_uniform(rng, 0.05, 15) * (rng.random() > chance_of_zero)
+        return log_uniform(rng, 0.05, 15) * (rng.random() > chance_of_zero)
 
     loop = rng.random() < (0.8 if form == "dense" else 0.3)
-    moduli = [_log_uniform(rng, 0.05, 2 if n <= 12 else 0.25) * loop for _ in range(2)]
+    moduli = [log_uniform(rng, 0.05, 2 if n <= 12 else 0.25) * loop for _ in range(2)]
     numbers |= dict(
         carrier=strength(0.5),
-        frequency=_log_uniform(rng, 3, 200),
+        frequency=log_uniform(rng, 3, 200),
         pulse=strength(0.6),
         centre=rng.uniform(0.2, 0.8),
-        width=_log_uniform(rng, 1e-3, 0.1),
+        width=log_uniform(rng, 1e-3, 0.1),
         square=strength(0.6),
         edges=np.sort(rng.uniform(0.1, 0.9, 2)),
         source=strength(0.7) / 5,
@@ -121,12 +110,14 @@ def draw(seed: int, systems: tuple = SYSTEMS) -> Draw:
     group = str(rng.choice(list(GROUPS), p=[0.4, 0.3, 0.15, 0.15]))
     by = str(rng.choice(GROUPS[group]))
     losses = numbers["value"].conj(), np.eye(n)[n // 2], numbers["value"] * (np.arange(n) > n / 2)
-    cotangent = _complex(rng, 2, 1) * (losses[rng.choice(3)] if kinetic is not None else _complex(rng, 2, n))
-    modes = ["reverse", "reverse", "forward", *["second"] * (n == 3)]
-    direction = np.asarray(changes[by], np.result_type(numbers[by], changes[by]))
-    numbers[by] = np.asarray(numbers[by], direction.dtype)
-    planned, tol = rng.random() < 0.3, _log_uniform(rng, 1e-8, 1e-4)
-    return Draw(form, kinetic, numbers, group, by, direction, cotangent, str(rng.choice(modes)), planned, tol)
+    cotangent = _complex(rng, 2, 1) * (
+        losses[rng.choice(3)] if kinetic is not None else _complex(rng, 2, n)
+    )
+    modes = ["reverse", "reverse", "forward", *["second"] * (n == 4)]
+    mode = str(rng.choice(modes))
+    direction = np.asarray(changes[by], np.result_type(numbers[by]))
+    planned, tol = n != 24 and mode != "second" and rng.random() < 0.3, log_uniform(rng, 1e-8, 1e-4)
+    return Draw(form, kinetic, numbers, group, by, direction, cotangent, mode, planned, tol)
 
 
 def _matrix(form: str, kinetic: Any, static: np.ndarray) -> Any:
@@ -144,9 +135,13 @@ def _case(p: dict[str, Any], hamiltonian: Any) -> Case:
     def source(t: Any, xp: Any) -> Any:
         return p["source"] * xp.sin(7 * t) * p["profile"]
 
-    corners = [p["centre"] + k * p["width"] for k in (-6, -2, 0, 2, 6) if isinstance(p["centre"], float)]
+    corners = [
+        p["centre"] + k * p["width"] for k in (-6, -2, 0, 2, 6) if isinstance(p["centre"], float)
+    ]
     condition = p["value"], p["duration"], p["weights"], p["times"]
-    return Case(hamiltonian, *condition, [(coefficient, p["coupling"])], source, p["edges"], corners)
+    return Case(
+        hamiltonian, *condition, [(coefficient, p["coupling"])], source, p["edges"], corners
+    )
 
 
 def _problem(each: Draw, p: dict[str, Any]) -> jaxnl.Problem:

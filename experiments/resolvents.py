@@ -17,7 +17,7 @@ from race import workloads
 from scipy.linalg import lapack
 
 import jaxnl
-from jaxnl.resolvents.factors import factoriser
+from jaxnl.resolvents import Resolvents, Workspace
 
 NODES, VECTORS, PANEL = 48, 17, 0.3
 
@@ -36,9 +36,10 @@ def measure(cores: int, points: int) -> dict[str, float]:
     problem, shifts = trap.problem(), np.asarray(jaxnl.EllipseContour(NODES).quadrature().nodes)
     x = np.random.default_rng(0).standard_normal((NODES, VECTORS, points)) + 0j
 
-    solver = factoriser(problem.hamiltonian, None, np.zeros(2, np.uint32), 1)  # pyright: ignore
-    state = jax.jit(lambda a: solver.factorise(a, 0 * a - PANEL))(shifts)
-    ours, given = jax.jit(lambda state, x: solver.solve(state, x, False)), jax.device_put(x.T)
+    workspace = Workspace(np.zeros(2, np.uint32), None)  # pyright: ignore[reportArgumentType]
+    resolvents = Resolvents(problem.hamiltonian, None, workspace, None, NODES, VECTORS)
+    state = jax.tree.map(lambda leaf: leaf[0, 0], resolvents.factorise(shifts, 0 * shifts - PANEL))
+    ours, given = jax.jit(lambda state, x: resolvents.solve(state, x)), jax.device_put(x.T)
 
     below, middle, above = (-PANEL * trap.hamiltonian.diagonal(k) + 0j for k in (-1, 0, 1))
     factorise, solve = lapack.get_lapack_funcs(("gttrf", "gttrs"), (middle,))  # pyright: ignore

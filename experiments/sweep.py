@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import cli
 import jax
+import jax.numpy as jnp
 import numpy as np
 import random_derivatives
-from oracle import Case, Portable, random_hermitian
+from oracle import Case, log_uniform, random_hermitian
 from tqdm import tqdm
 
 import jaxnl
@@ -26,60 +27,80 @@ class Outcome(NamedTuple):
     error: float
 
 
-def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
-    return float(low * (high / low) ** rng.random())
+class Shape(NamedTuple):
+    """One of five coefficients, of integral about 1 in modulus."""
+
+    kind: int = 0
+    duration: float = 1.0
+    omega: float = 0.0
+    phase: float = 0.0
+    centre: float = 0.0
+    width: float = 1.0
+
+    def __call__(self, t: Any, xp: Any = jnp) -> Any:
+        shapes = (
+            lambda: xp.cos(self.omega * t + self.phase) / self.duration,
+            lambda: xp.exp(-(((t - self.centre) / self.width) ** 2)) / self.width,
+            lambda: xp.where(abs(t - self.centre) < self.width, 0.5 / self.width, 0.0),
+            lambda: abs(t - self.centre) / self.duration**2,
+            lambda: xp.sqrt(t / self.duration) / self.duration,
+        )
+        if isinstance(self.kind, int):
+            return shapes[self.kind]()
+        return jnp.stack([shape() for shape in shapes])[self.kind]
+
+    @property
+    def corners(self) -> list[float]:
+        """The times at which SciPy must take care."""
+        return [self.centre + k * self.width for k in ([], [-2, 0, 2], [-1, 1], [0], [])[self.kind]]
 
 
-def _coefficient(rng: np.random.Generator, duration: float) -> tuple[Portable, list[float]]:
-    """Of integral about 1 in modulus, with the times at which SciPy must take care."""
-    omega, phase = _log_uniform(rng, 1, 100) / duration, rng.uniform(0, 6)
-    centre, width = rng.uniform(0.2, 0.8) * duration, _log_uniform(rng, 2e-3, 0.1) * duration
-    shapes: list[tuple[Portable, list[float]]] = [
-        (lambda t, xp: xp.cos(omega * t + phase) / duration, []),
-        (lambda t, xp: xp.exp(-(((t - centre) / width) ** 2)) / width, [-2, 0, 2]),
-        (lambda t, xp: xp.where(abs(t - centre) < width, 0.5 / width, 0.0), [-1, 1]),
-        (lambda t, xp: abs(t - centre) / duration**2, [0]),
-        (lambda t, xp: xp.sqrt(t / duration) / duration, []),
-    ]
-    shape, corners = shapes[rng.choice(5, p=[0.5, 0.2, 0.1, 0.1, 0.1])]
-    return shape, [centre + k * width for k in corners]
+class Push(NamedTuple):
+    direction: np.ndarray
+    duration: float
+
+    def __call__(self, t: Any, xp: Any = jnp) -> Any:
+        return self.direction * xp.sin(5 * t / self.duration) / self.duration
+
+
+def _coefficient(rng: np.random.Generator, duration: float) -> Shape:
+    omega, phase = log_uniform(rng, 1, 100) / duration, rng.uniform(0, 6)
+    centre, width = rng.uniform(0.2, 0.8) * duration, log_uniform(rng, 2e-3, 0.1) * duration
+    kind = int(rng.choice(5, p=[0.5, 0.2, 0.1, 0.1, 0.1]))
+    return Shape(kind, duration, omega, phase, centre, width)
 
 
 def random_case(seed: int, sizes: tuple[int, ...] = SIZES) -> tuple[Case, float]:
     rng = np.random.default_rng(seed)
-    n, duration = int(rng.choice(sizes)), _log_uniform(rng, 1e-3, 1e3)
-    hamiltonian = random_hermitian(rng, n) * _log_uniform(rng, 0.1, 300 if n < 40 else 60)
+    n, duration = int(rng.choice(sizes)), log_uniform(rng, 1e-3, 1e3)
+    hamiltonian = random_hermitian(rng, n) * log_uniform(rng, 0.1, 300 if n < 40 else 60)
     root = random_hermitian(rng, n)
     hamiltonian += [
         0,
-        -1j * root @ root * _log_uniform(rng, 0.1, 100),  # decay
-        1j * root * _log_uniform(rng, 0.1, 6),  # gain and loss
-        np.triu(root, 1) * _log_uniform(rng, 0.1, 15),  # not normal
+        -1j * root @ root * log_uniform(rng, 0.1, 100),  # decay
+        1j * root * log_uniform(rng, 0.1, 6),  # gain and loss
+        np.triu(root, 1) * log_uniform(rng, 0.1, 15),  # not normal
     ][rng.choice(4, p=[0.4, 0.2, 0.2, 0.2])]
 
     shapes = [_coefficient(rng, duration) for _ in range(rng.choice(3, p=[0.1, 0.7, 0.2]))]
-    drives = [(c, random_hermitian(rng, n) * _log_uniform(rng, 0.01, 50)) for c, _ in shapes]
+    drives = [(c, random_hermitian(rng, n) * log_uniform(rng, 0.01, 50)) for c in shapes]
     count = rng.choice(4, p=[0.1, 0.4, 0.3, 0.2])
-    moduli = [1.0 if rng.random() < 0.2 else _log_uniform(rng, 0.05, 3) for _ in range(count)]
+    moduli = [1.0 if rng.random() < 0.2 else log_uniform(rng, 0.05, 3) for _ in range(count)]
     weights = moduli * np.exp(2j * np.pi * rng.random(count))
     times = duration * np.minimum(1.3 * rng.random(count), 1)
     value, push = rng.standard_normal((2, n, 2)) @ [1, 1j]
-
-    def source(t: Any, xp: Any) -> Any:
-        return push * xp.sin(5 * t / duration) / duration
-
-    corners = [corner for _, each in shapes for corner in each]
-    forcing = source if rng.random() < 0.2 else None
+    corners = [corner for shape in shapes for corner in shape.corners]
+    forcing = Push(push, duration) if rng.random() < 0.2 else None
     case = Case(
         hamiltonian / duration, value, duration, weights, times, drives, forcing, (), corners
     )
-    return case, _log_uniform(rng, 1e-10, 1e-3)
+    return case, log_uniform(rng, 1e-10, 1e-3)
 
 
 def run(seed: int, sizes: tuple[int, ...] = SIZES, traced: bool = False) -> Outcome:
     case, tol = random_case(seed, sizes)
-    if traced:  # all that the problem holds is an argument, and so unknown when compiling
-        solution = _jitted(case.problem(), tol)
+    if traced:
+        solution = _solve_traced(case, tol)
     else:
         solution = jaxnl.solve(case.problem(), tol=tol, throw=False)
     if jaxnl.RESULTS[solution.result]:
@@ -88,8 +109,21 @@ def run(seed: int, sizes: tuple[int, ...] = SIZES, traced: bool = False) -> Outc
     return Outcome(seed, tol, case.condition_number, True, float(solution.error), error)
 
 
-def _jitted(problem: jaxnl.Problem, tol: float) -> jaxnl.Solution:
-    return jax.jit(lambda p, tol: jaxnl.solve(p, tol=tol, throw=False))(problem, tol)
+def _solve_traced(case: Case, tol: float) -> jaxnl.Solution:
+    """Every number is an argument of jit. Zeros fill each problem up to one form for each size."""
+    n, spare = len(case.value), 3 - len(case.weights)
+    drives = [*case.drives, *[(Shape(), np.zeros((n, n), complex))] * (2 - len(case.drives))]
+    problem = jaxnl.Problem(
+        case.hamiltonian,
+        jaxnl.Condition(case.value, *(np.pad(x, (0, spare)) for x in (case.weights, case.times))),
+        case.duration,
+        potential=[jaxnl.Drive(*each) for each in drives],
+        source=case.source or Push(np.zeros(n, complex), case.duration),
+    )
+    return _jitted(problem, tol)
+
+
+_jitted = jax.jit(lambda problem, tol: jaxnl.solve(problem, tol=tol, throw=False))
 
 
 class Slope(NamedTuple):

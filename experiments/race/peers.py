@@ -25,6 +25,7 @@ import numpy as np
 import optimistix as optx
 import scipy.sparse as sp
 from jaxtyping import Array, Complex, Float
+
 from .workloads import Inputs, Operator, SiteSum, Spectral, Workload, as_sparse
 
 Scalar = Float[Array, ""]

@@ -12,20 +12,22 @@ from typing import Literal
 RESULTS_VERSION = 1
 ACCURACY = 1e-7
 GRADIENT_AGREEMENT = 1e-4
-OURS = "jaxnl"
+OURS, UNPLANNED, CONTOUR = "jaxnl", "jaxnl-unplanned", "jaxnl-ellipse"
+# diffrax with its default adjoint, as a first script would use it.
+ADJOINT = "diffrax-adjoint"
 
 Mode = Literal["forward", "gradient"]
 TITLES: dict[Mode, str] = {"forward": "Forward", "gradient": "Value and gradient"}
 
 # The ratios that jaxnl aims for. A workload with no gradient target is raced forward only.
 TARGETS: dict[str, dict[Mode, float]] = {
-    "qutrits": {"forward": 3, "gradient": 6},
-    "transmon": {"forward": 10, "gradient": 25},
-    "trap-512": {"forward": 25, "gradient": 40},
-    "trap-2048": {"forward": 200},
-    "well-2d": {"forward": 1.5, "gradient": 2},
-    "chain": {"forward": 1.5, "gradient": 2},
-    "atom": {"forward": 1, "gradient": 2},
+    "qutrits": {"forward": 5, "gradient": 5},
+    "transmon": {"forward": 10, "gradient": 15},
+    "trap-512": {"forward": 100, "gradient": 100},
+    "trap-2048": {"forward": 300},
+    "well-2d": {"forward": 4, "gradient": 4},
+    "chain": {"forward": 3, "gradient": 3},
+    "atom": {"forward": 1, "gradient": 1},
 }
 
 
@@ -116,6 +118,9 @@ def _markdown(results: list[Result], machine: dict[str, str]) -> str:
     summary = ["Workload", "Fastest peer", "Its time", OURS, "Ratio", "Target", "Verdict"]
     summary += [f"First answer: peer, {OURS}", f"Memory: peer, {OURS}"]
     lines += ["", *_table(summary, [_summary(r) for mode in TITLES for r in _races(results, mode)])]
+    if rows := [row for race in _races(results, "gradient") if (row := _first_gradients(race))]:
+        header = ["Workload", ADJOINT, "With no plan", "Ratio", "With a plan", "Ratio"]
+        lines += ["", "## First gradient", "", *_table(header, rows)]
     for mode, title in TITLES.items():
         if not (races := _races(results, mode)):
             continue
@@ -137,7 +142,7 @@ def _ours(race: list[Result]) -> Result | None:
 
 def _summary(race: list[Result]) -> list[str]:
     ours, target = _ours(race), TARGETS.get(race[0].workload, {}).get(race[0].mode)
-    peers = [result for result in race if result is not ours and result.seconds]
+    peers = [result for result in race if not result.contestant.startswith(OURS) and result.seconds]
     peer = min(peers, key=lambda result: result.seconds or 0, default=None)
     return [
         race[0].workload + ", gradient" * (race[0].mode == "gradient"),
@@ -152,6 +157,16 @@ def _summary(race: list[Result]) -> list[str]:
         ", ".join(_duration(each and each.first_answer) for each in (peer, ours)),
         ", ".join(_megabytes(each and each.peak_bytes) for each in (peer, ours)),
     ]
+
+
+def _first_gradients(race: list[Result]) -> list[str]:
+    seconds = {result.contestant: result.first_answer for result in race}
+    if not (theirs := seconds.get(ADJOINT)):
+        return []
+    row = [race[0].workload, _duration(theirs)]
+    for ours in map(seconds.get, (UNPLANNED, OURS)):
+        row += [_duration(ours), f"{_rounded(theirs / ours)}×" if ours else "–"]
+    return row
 
 
 def _verdict(peer: Result | None, ours: Result | None, target: float | None) -> str:

@@ -101,7 +101,9 @@ class Subspace(Eigen):
         span = _span(equation, survey, workspace, self._modes) if self._span is None else self._span
         basis, projector = _ritz_bases(equation, span)
         fields = self.dense_fields(equation, survey, degree, basis, projector)
-        leaks = _leaks(equation, survey, workspace, basis, projector, fields["rates"] if self._stiff else None)
+        leaks = _leaks(
+            equation, survey, workspace, basis, projector, fields["rates"] if self._stiff else None
+        )
         return TruncatedScheme(**fields, equation=equation, lightness=survey.lightness, leaks=leaks)
 
 

@@ -22,7 +22,7 @@ from ..support.programs import quickly_compiled
 from ..support.results import RESULTS
 from .adjoint import Derivative, adjoint
 from .control import RECHECK, SEARCH, Goal
-from .forward import Inputs, Moving, Trajectory, forward
+from .forward import Inputs, Moving, Trajectory, forward, is_brief
 from .jumps import unattributed
 from .method import Method, with_anchors
 from .reading import States, in_users_terms, read, read_from
@@ -116,6 +116,11 @@ def _run(*arguments: Array, request: Request) -> list[Array]:
     for fine, message in ((found.accurate, INACCURATE), (found.attributed, UNATTRIBUTED)):
         factor *= factor_or_nan(fine | ~solved, message if context.throw else None)
     return [(factor * leaf).astype(leaf.dtype) for leaf in jax.tree.leaves(found.value)]
+
+
+def _eagerly(*arguments: Array, request: Request) -> list[Array]:
+    brief = is_brief(request.inputs.unflatten(request.split(arguments)[1]).model)
+    return quickly_compiled(_run_now, 0, brief)(request, *arguments)
 
 
 def _run_now(request: Request, *arguments: Array) -> list[Array]:
@@ -271,7 +276,7 @@ def _batch(arguments: Any, axes: Any, *, request: Request) -> tuple[list, list[i
 
 _primitive = Primitive("jaxnl_states")
 _primitive.multiple_results = True
-_primitive.def_impl(lambda *arrays, request: quickly_compiled(_run_now, 0)(request, *arrays))
+_primitive.def_impl(_eagerly)
 _primitive.def_abstract_eval(_abstract)
 mlir.register_lowering(_primitive, mlir.lower_fun(_run, multiple_results=True))
 ad.primitive_jvps[_primitive] = _jvp

@@ -102,7 +102,9 @@ def estimate(
         amplification = jax.lax.cond(wanted, probe, lambda: jnp.minimum(bound, MAX_BOUND))
     found = inherited(systems, settled, 1, tol)
     error = amplification * total
-    return found._replace(error=error + totals.interior, amplification=error / jnp.maximum(found.made, total))
+    return found._replace(
+        error=error + totals.interior, amplification=error / jnp.maximum(found.made, total)
+    )
 
 
 def _response(
@@ -138,7 +140,9 @@ def is_successful(found: Estimate, solver: Solver, tol: Any) -> Bool[Array, ""]:
     return (found.error <= tol) & trusted
 
 
-def verdict(found: Estimate, solver: Solver, tol: Any, diverged: Any, full: Any, valid: Any) -> RESULTS:
+def verdict(
+    found: Estimate, solver: Solver, tol: Any, diverged: Any, full: Any, valid: Any
+) -> RESULTS:
     """`successful`, or else the likeliest cause. The mesh is `full` if it has no more room."""
     totals = found.totals
     time, iteration = totals.time + totals.interior, totals.iteration + totals.gap

@@ -25,7 +25,7 @@ from .method import Method
 from .refinement import attempt, decide
 from .sweep import sweep
 
-BRIEF = 32
+BRIEF = 64
 
 
 class Inputs(NamedTuple):
@@ -203,7 +203,9 @@ def _solve(
     settled, found = attempt(setting, scheme, systems, sweep_stack, control, order > 0, show)
     decision = decide(setting, mesh, settled, found, control)
     valid = _is_valid(inputs, survey) & ~jnp.isnan(laid.misfit[0].sum(-1) @ jnp.ones(mesh.capacity))
-    result = verdict(found, method.solver, goal.accepted, settled.report.diverged, decision.full, valid)
+    result = verdict(
+        found, method.solver, goal.accepted, settled.report.diverged, decision.full, valid
+    )
     local = tolerances_for(goal, control, mesh.count).local
     outcome = Outcome(settled.starts, local, found.error, result, decision.factors)
     return decision.control, outcome, decision.again & valid

@@ -69,7 +69,9 @@ def attempt(
         too_coarse,
     )
     if derivative:  # the operator is the solution's, unless this has excited a new resonance
-        found = inherited(systems, settled, jnp.maximum(control.amplification, settled.magnified), goal.accepted)
+        found = inherited(
+            systems, settled, jnp.maximum(control.amplification, settled.magnified), goal.accepted
+        )
     else:
         bound = None if solver.exact else amplification_bound(survey, system, method.degree)
         found = estimate(solver, inverse, systems, settled, bound, goal.accepted)
@@ -110,7 +112,9 @@ def decide(
     amplification = jnp.where(raised, measured, control.amplification)
     # Rounding alone rules the tolerance out, or the solver has failed on a mesh that will do.
     hopeless = raised & (measured * found.rounding > 3 * goal.accepted)
-    hopeless |= (settled.report.diverged & method.solver.whole) | ((made < 0.1) & ~jnp.isfinite(measured) & ~settled.postponed)
+    hopeless |= (settled.report.diverged & method.solver.whole) | (
+        (made < 0.1) & ~jnp.isfinite(measured) & ~settled.postponed
+    )
 
     # Faint high energies keep the order of convergence low until they are resolved.
     hoped = 0.7 * method.degree

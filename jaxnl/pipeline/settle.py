@@ -85,7 +85,11 @@ def settle(
         corrections = state.corrections + (jnp.arange(jets) == due)
         magnified = jnp.fmax(state.magnified, peak(found.unknown) / state.before[due])
         return state._replace(
-            unknown=unknown, starts=starts, corrections=corrections, report=report, magnified=magnified
+            unknown=unknown,
+            starts=starts,
+            corrections=corrections,
+            report=report,
+            magnified=magnified,
         )
 
     def step(state: _Round) -> tuple[_Round, tuple[Swept, Any], Any]:
@@ -135,7 +139,16 @@ def settle(
         jnp.full(jets, jnp.inf, tolerances.outer.dtype),
     )
     start = _Round(
-        unknown, starts, defect, gaps, due, tolerances.outer, jnp.zeros(jets, int), never, report, jnp.ones(())
+        unknown,
+        starts,
+        defect,
+        gaps,
+        due,
+        tolerances.outer,
+        jnp.zeros(jets, int),
+        never,
+        report,
+        jnp.ones(()),
     )
     end, (swept, postponed) = do_while(step, start)
     return finish(end.unknown, end.starts, swept, end.report, postponed, end.magnified)

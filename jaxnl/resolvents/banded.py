@@ -5,35 +5,41 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Complex
 
-from .tags import declare_unstructured
+from .tags import declare_unstructured, matrix_of
 
 Rows = tuple[Complex[Array, "n"], ...]
 
 
 class BandOperator(lx.AbstractLinearOperator):
-    """Entry (i, i + k − w) is bands[k][i], for 2w + 1 bands. Those beyond the ends are zero."""
+    """Entry (i, i + k − w) is bands[k][i], for 2w + 1 bands. Those beyond the ends are zero.
+
+    It acts on a vector or, to solve for many at once, on a block of this many `columns`.
+    """
 
     bands: Rows
+    columns: tuple[int, ...] = eqx.field(static=True, default=())
 
     def mv(self, vector: Complex[Array, "n"]) -> Complex[Array, "n"]:
         width = len(self.bands) // 2
-        terms = [band * jnp.roll(vector, width - k) for k, band in enumerate(self.bands)]
-        return sum(terms[1:], terms[0])
+        terms = [band * jnp.roll(vector.T, width - k, -1) for k, band in enumerate(self.bands)]
+        return sum(terms[1:], terms[0]).T
 
     def as_matrix(self) -> Complex[Array, "n n"]:
-        return jax.vmap(self.mv, 1, 1)(jnp.eye(self.in_size(), dtype=self.bands[0].dtype))
+        return matrix_of(self)
 
     def transpose(self) -> "BandOperator":
         width = len(self.bands) // 2
-        return BandOperator(tuple(jnp.roll(b, width - k) for k, b in enumerate(self.bands[::-1])))
+        bands = tuple(jnp.roll(b, width - k) for k, b in enumerate(self.bands[::-1]))
+        return BandOperator(bands, self.columns)
 
     def in_structure(self) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(self.bands[0].shape, self.bands[0].dtype)
+        return jax.ShapeDtypeStruct((*self.bands[0].shape, *self.columns), self.bands[0].dtype)
 
     def out_structure(self) -> jax.ShapeDtypeStruct:
         return self.in_structure()
@@ -58,7 +64,8 @@ class BandLU(lx.AbstractLinearSolver[Factors]):
     """
 
     def init(self, operator: Any, options: dict[str, Any]) -> Factors:
-        width = len(operator.bands) // 2
+        if not (width := len(operator.bands) // 2):
+            return Factors((), 1 / operator.bands[0], ())
 
         def eliminate(previous: tuple, entries: tuple) -> tuple[tuple, Factors]:
             row, lower = list(entries), []
@@ -76,7 +83,9 @@ class BandLU(lx.AbstractLinearSolver[Factors]):
     def compute(
         self, state: Factors, vector: Complex[Array, "n"], options: dict[str, Any]
     ) -> tuple[Complex[Array, "n"], lx.RESULTS, dict[str, Any]]:
-        return _substitute(state, vector), lx.RESULTS.successful, {}
+        factors = jax.tree.map(lambda x: x.reshape(len(x), *[1] * (vector.ndim - 1)), state)
+        found = _substitute(factors, vector) if state.lower else factors.inverse_pivots * vector
+        return found, lx.RESULTS.successful, {}
 
     def transpose(self, state: Factors, options: dict[str, Any]) -> tuple[Factors, dict[str, Any]]:
         lower = tuple(jnp.roll(band, k + 1, 0) for k, band in enumerate(state.upper))

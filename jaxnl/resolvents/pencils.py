@@ -16,7 +16,7 @@ from ..support.arrays import complex_dtype, is_traced, real_dtype
 from .banded import BandOperator
 from .superlu import SparsePencil
 
-Kind = Literal["diagonal", "banded", "sparse", "dense"]
+Kind = Literal["banded", "sparse", "dense"]
 
 MAX_REACH = 8
 MIN_SPARSE = 65
@@ -24,8 +24,6 @@ MIN_SPARSE = 65
 
 def factor_kind(hamiltonian: Operator, mass: Operator | None) -> Kind:
     operators = _pair(hamiltonian, mass)
-    if all(isinstance(each, Diagonal) for each in operators):
-        return "diagonal"
     if all(_reach(each) <= MAX_REACH for each in operators):
         return "banded"
     if hamiltonian.size >= MIN_SPARSE and all(each.stored for each in operators):
@@ -61,18 +59,20 @@ def folding(hamiltonian: Operator, mass: Operator | None) -> np.ndarray | None:
 
 
 def pencil(
-    hamiltonian: Operator, mass: Operator | None, a: Complex[Array, ""], b: Complex[Array, ""]
+    hamiltonian: Operator,
+    mass: Operator | None,
+    a: Complex[Array, ""],
+    b: Complex[Array, ""],
+    columns: int,
 ) -> lx.AbstractLinearOperator:
-    """In the storage of its kind, and in the order of any `folding`."""
+    """In the order of any `folding`. Unless it is dense, it acts on a block of `columns`."""
     kind, pair = factor_kind(hamiltonian, mass), _pair(hamiltonian, mass)
-    if kind == "diagonal":
-        return lx.DiagonalLinearOperator(b * pair[0].diagonal() + a * pair[1].diagonal())
     if kind == "banded":
         bands = (_bands(each, _band_width(pair), folding(hamiltonian, mass)) for each in pair)
-        return BandOperator(jax.tree.map(lambda h, m: b * h + a * m, *bands))
+        return BandOperator(jax.tree.map(lambda h, m: b * h + a * m, *bands), (columns,))
     if kind == "sparse":
         entries: Any = [jax.tree.map(jnp.asarray, each.entries()) for each in pair]
-        return SparsePencil(a, b, entries[0], entries[1], hamiltonian.size)
+        return SparsePencil(a, b, entries[0], entries[1], hamiltonian.size, columns)
     return lx.MatrixLinearOperator(b * pair[0].matrix() + a * pair[1].matrix())
 
 
@@ -81,10 +81,10 @@ def plain_pencil(
 ) -> lx.AbstractLinearOperator:
     """As one of lineax's own operators, which all its solvers take."""
     kind, pair = factor_kind(hamiltonian, mass), _pair(hamiltonian, mass)
-    if kind == "diagonal":
-        return pencil(hamiltonian, mass, a, b)
+    if kind == "banded" and _band_width(pair) == 0:
+        return lx.DiagonalLinearOperator(b * pair[0].diagonal() + a * pair[1].diagonal())
     if kind == "banded" and _band_width(pair) == 1:
-        below, middle, above = pencil(hamiltonian, mass, a, b).bands  # pyright: ignore
+        below, middle, above = pencil(hamiltonian, mass, a, b, 1).bands  # pyright: ignore
         return lx.TridiagonalLinearOperator(middle, below[1:], above[:-1])
     like = jax.ShapeDtypeStruct((hamiltonian.size,), a.dtype)
     return lx.FunctionLinearOperator(lambda x: b * pair[0].apply(x) + a * pair[1].apply(x), like)

@@ -107,7 +107,7 @@ class Resolvents(eqx.Module):
         places = None if self.chosen else folding(self.hamiltonian, self.mass)
 
         def for_shift(a: Array, b: Array, arrays: list[Array], x: Array) -> Array:
-            operator, solver = self._system(a, b)
+            operator, solver = self._system(a, b, x.shape[1])
             state = operator if self._on_host else _with_arrays(solver, operator, arrays)
 
             def one(vector: Array) -> Array:
@@ -119,7 +119,7 @@ class Resolvents(eqx.Module):
                 fine = (found.result == lx.RESULTS.successful) | (vector == 0).all()
                 return found.value * jnp.where(fine, size, jnp.nan)
 
-            return jax.vmap(one, 1, 1)(x)
+            return one(x) if operator.in_structure().ndim == 2 else jax.vmap(one, 1, 1)(x)
 
         x = x if places is None else x[np.argsort(places)]
         x = self._over_shifts(for_shift)(*factors, x)
@@ -129,17 +129,18 @@ class Resolvents(eqx.Module):
     def _on_host(self) -> bool:
         return self.chosen is None and factor_kind(self.hamiltonian, self.mass) == "sparse"
 
-    def _system(self, a: Array, b: Array) -> tuple[lx.AbstractLinearOperator, Any]:
+    def _system(
+        self, a: Array, b: Array, columns: int = 1
+    ) -> tuple[lx.AbstractLinearOperator, Any]:
         if self.chosen is not None:
             return plain_pencil(self.hamiltonian, self.mass, a, b), self.chosen
         solvers = dict(
-            diagonal=lx.Diagonal(well_posed=True),
             banded=BandLU(),
             sparse=HostLU(self.workspace.token, HOST_LENGTHS * self.layout[0] * self.layout[1]),
             dense=lx.LU(),
         )
         kind = factor_kind(self.hamiltonian, self.mass)
-        return pencil(self.hamiltonian, self.mass, a, b), solvers[kind]
+        return pencil(self.hamiltonian, self.mass, a, b, columns), solvers[kind]
 
     def _factorise(self, a: Shifts, b: Shifts) -> list[Array]:
         def for_shift(a: Array, b: Array) -> list[Array]:

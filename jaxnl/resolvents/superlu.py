@@ -23,7 +23,7 @@ from jaxtyping import Array, Complex, UInt32
 from scipy.sparse.linalg import SuperLU, splu
 
 from ..operators import Entries
-from .tags import declare_unstructured
+from .tags import declare_unstructured, matrix_of
 
 
 @functools.cache
@@ -113,7 +113,7 @@ def _solve_on_host(token: Any, *words: Any, capacity: int, dtype: Any) -> Any:
         else:
             del store[: max(0, len(store) + 1 - capacity)]
         store.append(pencils := found or _Pencils(key, x.shape[-1]))
-    x = np.broadcast_to(x, np.broadcast_shapes(x.shape, (*a.shape, 1)))
+    x = np.broadcast_to(x, np.broadcast_shapes(x.shape, (*a.shape, 1, 1)))
     out = np.empty(x.shape, dtype)
     pencils.solve(*(each.reshape(a.size, -1, x.shape[-1]) for each in (x, out)))
     return out[..., None].view(np.uint32)
@@ -127,23 +127,24 @@ class SparsePencil(lx.AbstractLinearOperator):
     hamiltonian: Entries
     mass: Entries
     size: int = eqx.field(static=True)
+    columns: int = eqx.field(static=True)  # of the block that it acts on
 
-    def mv(self, vector: Complex[Array, "n"]) -> Complex[Array, "n"]:
+    def mv(self, vector: Complex[Array, "n columns"]) -> Complex[Array, "n columns"]:
         mass, hamiltonian = (
-            jax.ops.segment_sum(values * vector[columns], rows, self.size)
+            jax.ops.segment_sum(values[:, None] * vector[columns], rows, self.size)
             for values, rows, columns in (self.mass, self.hamiltonian)
         )
         return self.a * mass + self.b * hamiltonian
 
     def as_matrix(self) -> Complex[Array, "n n"]:
-        return jax.vmap(self.mv, 1, 1)(jnp.eye(self.size, dtype=self.a.dtype))
+        return matrix_of(self)
 
     def transpose(self) -> "SparsePencil":
         flipped = (Entries(x.values, x.columns, x.rows) for x in (self.hamiltonian, self.mass))
-        return SparsePencil(self.a, self.b, *flipped, self.size)  # pyright: ignore
+        return SparsePencil(self.a, self.b, *flipped, self.size, self.columns)  # pyright: ignore
 
     def in_structure(self) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((self.size,), self.a.dtype)
+        return jax.ShapeDtypeStruct((self.size, self.columns), self.a.dtype)
 
     def out_structure(self) -> jax.ShapeDtypeStruct:
         return self.in_structure()
@@ -162,8 +163,8 @@ class HostLU(lx.AbstractLinearSolver[SparsePencil]):
         return operator
 
     def compute(
-        self, state: SparsePencil, vector: Complex[Array, "n"], options: dict[str, Any]
-    ) -> tuple[Complex[Array, "n"], lx.RESULTS, dict[str, Any]]:
+        self, state: SparsePencil, vector: Complex[Array, "n columns"], options: dict[str, Any]
+    ) -> tuple[Complex[Array, "n columns"], lx.RESULTS, dict[str, Any]]:
         # Numbers cross as 32-bit words. The callback runs on another thread, where JAX would round
         # them to single precision if `jax.enable_x64` is only a context.
         def as_words(x: Array) -> Array:
@@ -171,13 +172,13 @@ class HostLU(lx.AbstractLinearSolver[SparsePencil]):
             return jax.lax.bitcast_convert_type(parts, jnp.uint32).reshape(*x.shape, -1)
 
         hamiltonian, mass = state.hamiltonian, state.mass
-        words = [as_words(x) for x in (vector, state.a, state.b, hamiltonian.values, mass.values)]
+        words = [as_words(x) for x in (vector.T, state.a, state.b, hamiltonian.values, mass.values)]
         index = [jnp.asarray(x, jnp.int32) for x in (*hamiltonian[1:], *mass[1:])]
         callback = functools.partial(_solve_on_host, capacity=self.capacity, dtype=vector.dtype)
         found = jax.pure_callback(
             callback, words[0], self.token, *words, *index, vmap_method="expand_dims"
         )
-        found = found.reshape(-1, 2, 2) if vector.dtype.itemsize == 16 else found
+        found = found.reshape(*found.shape[:2], 2, 2) if vector.dtype.itemsize == 16 else found
         parts = jax.lax.bitcast_convert_type(found, vector.real.dtype)
         return jax.lax.complex(*parts.T), lx.RESULTS.successful, {}
 

@@ -100,4 +100,8 @@ def _in_real_arithmetic(
     parts, report = fixed_point(step, first, jnp.ones_like(tol), tol, MAX_SWEEPS)
     last = np.pad(collocation(scheme.degree).coefficients[-2:], ((0, 0), (0, 1)))
     errors = norm(across_nodes(last, parts).swapaxes(0, 1).reshape(len(panels.length), -1))
-    return jax.lax.complex(parts[:-1, ..., ::2], parts[:-1, ..., 1::2]).swapaxes(0, 1), errors, report
+    return (
+        jax.lax.complex(parts[:-1, ..., ::2], parts[:-1, ..., 1::2]).swapaxes(0, 1),
+        errors,
+        report,
+    )

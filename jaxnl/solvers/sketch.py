@@ -62,7 +62,9 @@ def sketched_loop(scheme: Scheme, system: System, turned: Any) -> Callable[[Stat
 
                 slopes, end = rule(slope, start)
                 number = index * steps + count
-                readings = loop.read(readings, number[None], lambda: jnp.stack([start, *slopes])[None])
+                readings = loop.read(
+                    readings, number[None], lambda: jnp.stack([start, *slopes])[None]
+                )
                 return phases[2] * end, readings
 
             start = carry[0] + loop.feed(unknown, index)

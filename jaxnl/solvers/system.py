@@ -48,7 +48,9 @@ class Loop(eqx.Module):
     def start_reading(self, like: State) -> Readings:
         return jnp.zeros((len(self.read_panels), *like.shape), like.dtype)
 
-    def read(self, total: Readings, index: Int[Array, "width"], states: Callable[[], Array]) -> Readings:
+    def read(
+        self, total: Readings, index: Int[Array, "width"], states: Callable[[], Array]
+    ) -> Readings:
         """Add what lies in these panels."""
         return total
 
@@ -71,7 +73,9 @@ class ForwardLoop(Loop):
     def read_panels(self) -> Int[Array, "times"]:
         return self.reading.panel
 
-    def read(self, total: Readings, index: Int[Array, "width"], states: Callable[[], Array]) -> Readings:
+    def read(
+        self, total: Readings, index: Int[Array, "width"], states: Callable[[], Array]
+    ) -> Readings:
         if not self.closed:
             return total
         here = (self.reading.panel[:, None] == index).any()

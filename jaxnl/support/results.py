@@ -21,8 +21,8 @@ class RESULTS(eqxi.Enumeration):
         "Hermitian. Leave `calculus` free. If a plan no longer fits, solve with none."
     )
     diverged = (
-        "The iteration diverged: the potential is too strong for this solver or these panels. "
-        "Leave `solver` and `panels` free, or choose `Shooting()` or `Direct()`."
+        "The iteration diverged: the potential is too strong for this solver or these panels, or a "
+        "`linear_solver` has failed. Leave those free, or choose `Shooting()` or `Direct()`."
     )
     not_converged = (
         "The iteration did not converge within its steps. Leave `solver` free. For weights with "

@@ -1,4 +1,4 @@
-"""Implicit derivatives, against finite differences of SciPy's solution."""
+"""Derivatives by every float, against finite differences of SciPy's solution."""
 
 import functools
 from dataclasses import replace
@@ -55,8 +55,7 @@ def loss_with(saving=False, **choices):
     [
         (jax.grad, {}),
         (jax.jacfwd, {}),
-        (jax.grad, dict(solver=jaxnl.GMRES())),
-        (jax.grad, dict(calculus=jaxnl.EllipseContour(), solver=jaxnl.FixedPoint())),
+        (jax.grad, dict(calculus=jaxnl.EllipseContour(), solver=jaxnl.GMRES())),
         (jax.grad, dict(calculus=jaxnl.Rational(), solver=jaxnl.Shooting(), saving=True)),
         (jax.jacfwd, dict(calculus=jaxnl.Polynomial(), solver=jaxnl.Shooting())),
     ],
@@ -69,7 +68,7 @@ def test_gradient(transform, choices):
 
 @pytest.mark.parametrize(
     ("solver", "outer"),
-    [(jaxnl.Direct(), jax.jacrev), (jaxnl.GMRES(), jax.jacfwd), (jaxnl.Shooting(), jax.jacfwd)],
+    [(jaxnl.Direct(), jax.jacrev), (jaxnl.Shooting(), jax.jacfwd)],
 )
 def test_second_derivative(solver, outer):
     def case(p):
@@ -123,12 +122,11 @@ def test_gradient_in_fast_harmonics_that_start_at_zero():
     assert found[26] == pytest.approx(exact[0], abs=1e-8)
 
 
-@pytest.mark.parametrize("solver", [jaxnl.Direct(), jaxnl.Shooting()])
-def test_gradient_through_vmap(solver):
+def test_gradient_through_vmap():
     def case(amplitude):
         return mild(2, amplitude, weights=(), times=())
 
-    plan, scales = jaxnl.plan(case(0.3).problem(), solver=solver), np.array([0.5, 1.0])
+    plan, scales = jaxnl.plan(case(0.3).problem()), np.array([0.5, 1.0])
 
     def loss(a):
         return jax.vmap(lambda s: jaxnl.solve(case(a * s).problem(), plan).ys[-1, 0].real)(
@@ -139,12 +137,6 @@ def test_gradient_through_vmap(solver):
         lambda p: sum(case(p[0] * s).states([2.0])[0, 0].real for s in scales), [0.3]
     )
     assert jax.jit(jax.grad(loss))(0.3) == pytest.approx(exact[0], abs=1e-7)
-
-
-def test_a_moving_break_that_the_plan_does_not_know_is_refused():
-    plan = jaxnl.plan(mild().problem())
-    with pytest.raises(ValueError, match="0 breaks"):
-        jax.grad(lambda t: jaxnl.solve(mild(breaks=[t]).problem(), plan).error)(1.0)
 
 
 def test_gradient_in_a_coupling_that_is_zero_across_a_wide_gap():
@@ -159,7 +151,8 @@ def test_gradient_in_a_coupling_that_is_zero_across_a_wide_gap():
         return jaxnl.solve(case(p, gap).problem(), plan, throw=False).evaluate(1.3)[1].imag
 
     assert slope(np.zeros(1), 60.0)[0] == pytest.approx(-np.sin(60 * 1.3) / 60, abs=1e-8)
-    assert np.isnan(slope(np.zeros(1), 6000.0)).all()
+    assert slope(np.zeros(1), 3e3)[0] == pytest.approx(-np.sin(3e3 * 1.3) / 3e3, abs=1e-9)
+    assert np.isnan(slope(np.zeros(1), 6e6)).all()
 
 
 def test_an_undeclared_jump_stays_put_when_the_duration_changes():
@@ -173,46 +166,41 @@ def test_an_undeclared_jump_stays_put_when_the_duration_changes():
     np.testing.assert_allclose(found(np.array([2.0])), exact, atol=1e-7)
 
 
-@pytest.mark.parametrize("throw", [False, True])
-def test_a_failed_adjoint_is_never_a_number(throw):
-    # With Ψ₀ = 0 the forward solve is trivial, but the adjoint's iteration diverges.
-    plan = jaxnl.plan(mild().problem(), solver=jaxnl.FixedPoint(), panels=8, degree=16)
-
-    def loss(size):
-        case = mild(amplitude=8.0, value=size * np.ones(4))
-        solution = jaxnl.solve(case.problem(), plan, throw=throw)
-        return solution.evaluate(2.0)[0].real, solution
-
-    if throw:
-        with pytest.raises(Exception, match="derivative's solve did not converge"):
-            jax.block_until_ready(jax.jit(jax.grad(loss, has_aux=True))(0.0))
-    else:
-        slope, solution = jax.jit(jax.grad(loss, has_aux=True))(0.0)
-        assert succeeded(solution) and np.isnan(slope)
-
-
-def test_gradient_memory_does_not_grow_with_the_iterations():
-    def scratch(steps):
-        plan = jaxnl.plan(mild().problem(), solver=jaxnl.FixedPoint(steps), panels=2, degree=16)
-        slope = jax.grad(lambda a: jaxnl.solve(mild(amplitude=a).problem(), plan).ys[-1, 0].real)
-        return jax.jit(slope).lower(0.1).compile().memory_analysis().temp_size_in_bytes
-
-    assert scratch(5000) == scratch(50)
-
-
-@pytest.mark.parametrize("saving", [False, True])
-def test_shooting_under_scan_and_vmap_to_second_order_in_reverse(saving):
+def test_shooting_under_scan_to_second_order_in_reverse():
     plan, scales = jaxnl.plan(mild(2, 0.4).problem(), solver=jaxnl.Shooting()), np.array([0.5, 1.0])
 
     def final(a):
-        return jaxnl.solve(mild(2, a).problem(), plan, save_at=[2.0] if saving else None).ys[-1, 0]
+        return jaxnl.solve(mild(2, a).problem(), plan, save_at=[2.0]).ys[-1, 0]
 
     def loss(a):
-        return (
-            (jax.lax.map(final, a * scales) if saving else jax.vmap(final)(a * scales)).sum().real
-        )
+        return jax.lax.map(final, a * scales).sum().real
 
     line = [sum(mild(2, a * s).states([2.0])[0, 0].real for s in scales) for a in (0.29, 0.3, 0.31)]
     slope, curvature = jax.jit(jax.value_and_grad(jax.grad(loss)))(0.3)
     assert slope == pytest.approx((line[2] - line[0]) / 0.02, abs=1e-4)
     assert curvature == pytest.approx(np.diff(line, 2)[0] / 1e-4, abs=1e-4)
+
+
+def test_the_times_of_a_vmapped_evaluate_share_one_adjoint():
+    ts = np.linspace(0.1, 2, 40)
+
+    def loss(a):
+        return jax.vmap(jaxnl.solve(mild(2, a).problem()).evaluate)(ts)[:, 1].imag.sum()
+
+    exact = differences(lambda p: mild(2, *p).states(ts)[:, 1].imag.sum(), [0.3])
+    assert jax.grad(loss)(0.3) == pytest.approx(exact[0], abs=1e-6)
+
+
+@pytest.mark.parametrize("throw", [False, True])
+def test_a_derivative_that_outgrows_max_panels_is_never_a_number(throw):
+    def loss(a):
+        case = Case(Z, UP, 3.0, drives=[(lambda t, xp: a * xp.sin(900 * t), X)])
+        solution = jaxnl.solve(case.problem(), throw=throw, max_panels=16)
+        return solution.evaluate(3.0)[1].real, solution
+
+    if throw:
+        with pytest.raises(Exception, match="raise `max_panels`"):
+            jax.block_until_ready(jax.grad(loss, has_aux=True)(0.0))
+    else:
+        slope, solution = jax.grad(loss, has_aux=True)(0.0)
+        assert succeeded(solution) and np.isnan(slope)

@@ -3,8 +3,8 @@
 import benchmark
 import numpy as np
 import pytest
-import workloads
 from oracle import relative_error
+from race import workloads
 
 import jaxnl
 

@@ -1,6 +1,4 @@
-"""Every form that operators and states come in, and what bad input is told."""
-
-import math
+"""Every form that operators and states come in."""
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +7,15 @@ import numpy as np
 import pytest
 import qutip
 import scipy.sparse as sp
-from cases import UP, X, Z, mild
+from cases import hermitian
 from jax.experimental import sparse as jsparse
 
 import jaxnl
 from jaxnl.operators import Banded, Diagonal, Sparse, as_operator
 
 MATRIX = np.array([[2, 1, 0, 0], [3, 0, -1, 0], [0, 4, 1, 5], [0, 0, 2, -3]])
+
+
 FORMS = {
     "array": np.array,
     "list": np.ndarray.tolist,
@@ -44,6 +44,7 @@ def test_operator_forms(form):
     operator, x = as_operator(FORMS[form](MATRIX), "H"), np.array([1, 2j, 3, -1j])
     np.testing.assert_allclose(operator @ x, MATRIX @ x)
     np.testing.assert_allclose(operator.matrix(), MATRIX)
+    np.testing.assert_allclose(operator.transpose() @ x, MATRIX.T @ x)
 
 
 def test_traced_sparse_input():
@@ -83,55 +84,35 @@ def test_kinetic_energies(periodic):
     np.testing.assert_allclose(found, exact, atol=1e-5)
 
 
-def problem(**changes):
-    return jaxnl.Problem(
-        **dict(hamiltonian=Z, condition=jaxnl.Condition(UP), duration=1.0) | changes
-    )
+def test_transposes_of_structured_operators():
+    fourier = jaxnl.Fourier(np.arange(12.0).reshape(3, 4) * (1 + 1j))
+    widening = lx.FunctionLinearOperator(lambda x: 1j * MATRIX @ x, jnp.zeros(4))
+    for each in (fourier, jaxnl.KroneckerSum(MATRIX, np.triu(hermitian(3, 0))) + fourier, widening):
+        operator = as_operator(each, "H")
+        np.testing.assert_allclose(operator.transpose().matrix(), operator.matrix().T, atol=1e-13)
 
 
-def driven(coefficient):
-    return jaxnl.solve(problem(potential=jaxnl.Drive(coefficient, X)))
+def test_lineax_tags_give_the_storage():
+    product = lx.FunctionLinearOperator(lambda x: MATRIX @ x, jnp.zeros(4))
+    tagged = [
+        lx.TaggedLinearOperator(product, lx.tridiagonal_tag),
+        lx.MatrixLinearOperator(jnp.array(MATRIX, float), lx.tridiagonal_tag),
+    ]
+    for operator in (as_operator(each, "H") for each in tagged):
+        assert isinstance(operator, Banded)
+        np.testing.assert_allclose(operator.matrix(), MATRIX)
 
 
-@pytest.mark.parametrize(
-    ("action", "message"),
-    [
-        (lambda: jaxnl.Condition(UP, [1, 2], [1]), "2 weights and 1 times"),
-        (lambda: jaxnl.Condition(UP, [1], [1j]), "must be real"),
-        (lambda: jaxnl.Condition(np.eye(2)), r"shape \(n,\)"),
-        (lambda: jaxnl.Condition([np.nan, 0]), "finite"),
-        (lambda: jaxnl.Drive(X, X), "function of time"),
-        (lambda: problem(condition=UP), "jaxnl.Condition"),
-        (lambda: problem(condition=jaxnl.Condition(UP, 1, 1.5)), "1.5 is outside"),
-        (lambda: problem(breaks=[-1]), "`breaks` must lie in"),
-        (lambda: problem(duration=0), "positive"),
-        (lambda: problem(hamiltonian=np.ones((2, 3))), "square"),
-        (lambda: problem(hamiltonian=np.ones(3)), "size 2, but `hamiltonian` has size 3"),
-        (lambda: problem(hamiltonian=lambda t: Z), "must be constant"),
-        (lambda: problem(potential=X), "must be a Drive"),
-        (lambda: driven(np.sin), "jax.numpy"),
-        (lambda: driven(math.sin), "jax.numpy"),
-        (lambda: driven(lambda t: 1 if t < 0.5 else 0), "jnp.where"),
-        (lambda: driven(lambda t: t * UP), "must return a scalar"),
-        (lambda: driven(lambda t: jnp.sqrt(0.5 - t)), r"NaN or infinite at t = 0\.5"),
-        (lambda: jaxnl.solve(problem(source=lambda t: jnp.ones(3))), r"shape \(2,\)"),
-        (lambda: jaxnl.solve(problem(mass=Z)), "positive definite"),
-        (lambda: jaxnl.solve(problem(), save_at=[2]), "`save_at` must lie in"),
-        (lambda: jaxnl.solve(problem(), tol=0), "between 0 and 1"),
-        (lambda: jaxnl.solve(problem()).evaluate(1.01), "must lie in"),
-        (lambda: jaxnl.solve(mild().problem(), jaxnl.plan(problem())), "size 2"),
-        (lambda: jax.grad(lambda a: driven(lambda t: a * t).error)(1.0), r"plan = jaxnl\.plan"),
-        (lambda: jaxnl.plan(problem(), solver=jaxnl.GMRES), "instance"),
-        (
-            lambda: jaxnl.plan(problem(), calculus=jaxnl.Rational(), solver=jaxnl.GMRES()),
-            "Shooting",
-        ),
-        (
-            lambda: jaxnl.plan(problem(), calculus=jaxnl.EllipseContour(), solver=jaxnl.Direct()),
-            "Pair",
-        ),
-    ],
-)
-def test_bad_input_is_told_the_cause(action, message):
-    with pytest.raises((ValueError, TypeError), match=message):
-        action()
+def test_a_rebuilt_function_operator_is_the_same_program():
+    def built(scale):
+        product = lx.FunctionLinearOperator(lambda x: scale * jnp.roll(x, 1), jnp.zeros(4))
+        return as_operator(product, "H")
+
+    assert jax.tree.structure(built(2.0)) == jax.tree.structure(built(3.0))
+    np.testing.assert_allclose(built(3.0) @ np.arange(4), [9, 0, 3, 6])
+
+
+def test_a_function_operator_in_single_precision_is_refused():
+    product = lx.FunctionLinearOperator(lambda x: 2 * x, jnp.zeros(4, jnp.complex64))
+    with pytest.raises(TypeError, match="FunctionLinearOperator in complex64"):
+        as_operator(3 * product, "H")

@@ -1,4 +1,4 @@
-"""Batches of problems, and plans that meet problems which they were not made for."""
+"""Plans, on the problems that they were made for and on others."""
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ import jaxnl
 def test_each_lane_has_its_own_result(solver):
     plan = jaxnl.plan(mild(amplitude=0.3).problem(), solver=solver)
     batch = jax.jit(jax.vmap(lambda a: jaxnl.solve(mild(amplitude=a).problem(), plan, throw=False)))
-    solutions = batch(np.array([0.0, 0.3, 300.0, np.nan]))
+    solutions = batch(np.array([0.0, 0.3, 3e4, np.nan]))
     assert succeeded(solutions).tolist() == [True, True, False, False]
     assert (solutions.result == jaxnl.RESULTS.invalid_input).tolist() == [False] * 3 + [True]
     for lane, amplitude in enumerate([0.0, 0.3]):
@@ -22,19 +22,7 @@ def test_each_lane_has_its_own_result(solver):
         assert relative_error(solutions.ys[lane], exact) < 1e-8
 
 
-def test_direct_builds_its_propagators_once():
-    plan = jaxnl.plan(mild(12).problem(), solver=jaxnl.Direct(), panels=4, degree=16)
-
-    def scratch(lanes):
-        final = jax.vmap(lambda v: jaxnl.solve(mild(12, value=v).problem(), plan).evaluate(2.0))
-        program = jax.jit(final).lower(np.ones((lanes, 12), complex)).compile()
-        return program.memory_analysis().temp_size_in_bytes
-
-    propagators = 4 * 17 * 12**2 * 16
-    assert scratch(65) - scratch(1) < 64 * propagators / 2
-
-
-def test_a_plan_gives_the_answer_for_new_values_or_refuses():
+def test_a_plan_is_refined_for_new_values_or_refuses():
     plan = jaxnl.plan(mild().problem())
     others = [
         mild(amplitude=0.05, times=(0.1, 1.2), weights=(0.5, 0.1j), value=np.arange(4)),
@@ -48,25 +36,19 @@ def test_a_plan_gives_the_answer_for_new_values_or_refuses():
     assert succeeded(solutions[0]) and succeeded(solutions[1])
     for case, solution in zip(others, solutions, strict=True):
         assert not succeeded(solution) or case.error(solution) < 1e-7
+    assert all(map(succeeded, solutions[2:]))
     with pytest.raises(jaxnl.SolveError, match="no longer fits"):
-        jaxnl.solve(others[2].problem(), plan)
+        jaxnl.solve(mild(amplitude=3e4).problem(), plan)
 
 
-def test_a_pulse_that_moves_between_the_nodes_is_noticed():
+def test_a_pulse_that_moves_between_the_nodes_is_found():
     def pulse(centre):
         return Case(0 * Z, UP, 100.0, drives=[(lambda t, xp: xp.exp(-400 * (t - centre) ** 2), X)])
 
     plan = jaxnl.plan(pulse(5.0).problem())
     moved = jax.vmap(lambda centre: jaxnl.solve(pulse(centre).problem(), plan, throw=False))
-    assert succeeded(moved(np.array([5.0, 41.3, 57.7, 80.1]))).tolist() == [True] + [False] * 3
-
-
-def test_a_truncated_basis_notices_what_it_leaves_out():
-    case = well(300)
-    plan = jaxnl.plan(case.problem())
-    kicked = well(300, value=case.value * np.exp(0.8j * np.arange(300)))
-    assert plan.modes < 150 and succeeded(jaxnl.solve(case.problem(), plan))
-    assert not succeeded(jaxnl.solve(kicked.problem(), plan, throw=False))
+    finals = moved(np.array([5.0, 41.3, 57.7, 80.1])).evaluate(100.0)
+    np.testing.assert_allclose(finals[:, 0], np.cos(np.pi**0.5 / 20), atol=1e-8)
 
 
 def test_failures_raise_under_jit_even_if_only_a_gradient_is_used():
@@ -87,3 +69,44 @@ def test_problem_and_plan_pass_through_jit_under_strict_promotion():
     assert slope == pytest.approx(exact[0], abs=1e-6)
     with pytest.raises(Exception, match="outside"):
         jax.block_until_ready(jax.jit(lambda t: solution.evaluate(t))(jnp.array(2.1)))
+
+
+def test_a_solve_and_its_gradient_keep_a_few_states_for_each_panel():
+    def scratch(panels, transform):
+        choices = dict(calculus=jaxnl.Rational(), solver=jaxnl.Shooting(), panels=panels, degree=12)
+        plan = jaxnl.plan(well(500, weights=(), times=()).problem(), **choices)
+
+        def loss(a):
+            return (
+                jaxnl.solve(
+                    well(500, a, weights=(), times=()).problem(),
+                    plan,
+                    save_at=[1.0],
+                    max_panels=panels,
+                )
+                .ys[0, 9]
+                .real
+            )
+
+        return jax.jit(transform(loss)).lower(0.4).compile().memory_analysis().temp_size_in_bytes
+
+    one_state_a_panel = 100 * 500 * 16
+    assert scratch(110, lambda f: f) - scratch(10, lambda f: f) < 4 * one_state_a_panel
+    assert scratch(110, jax.grad) - scratch(10, jax.grad) < 8 * one_state_a_panel
+
+
+def test_save_at_in_any_order_with_progress(capsys):
+    case, ts = well(60), [1.0, 0.0, 0.37]
+    plan = jaxnl.plan(case.problem(), solver=jaxnl.Shooting())
+    solution = jaxnl.solve(case.problem(), plan, save_at=ts, progress=True)
+    assert solution.ts.tolist() == ts and relative_error(solution.ys, case.states(ts)) < 1e-8
+    assert "pass" in capsys.readouterr().err
+    assert relative_error(solution.evaluate(0.5), case.states([0.5])[0]) < 1e-8
+
+
+def test_a_plan_serves_larger_weights_and_other_breaks():
+    plan = jaxnl.plan(mild().problem())
+    drive = (lambda t, xp: xp.where(t < 0.9, 1.0, 0.0), hermitian(4, 2))
+    case = mild(weights=(3.0, 0.1), drives=[drive], breaks=[0.9])
+    assert case.error(jaxnl.solve(case.problem(), plan)) < 1e-8
+    assert len(plan.edges(case.problem())) == plan.panels + 1

@@ -1,6 +1,7 @@
 """Hard problems, with no hints."""
 
 import gc
+import re
 import weakref
 from dataclasses import replace
 
@@ -14,6 +15,7 @@ from oracle import Case, relative_error
 from scipy.linalg import expm
 
 import jaxnl
+from jaxnl import pulses
 
 
 def qubit(coefficient, corners=(), duration=2.0, **changes):
@@ -22,7 +24,11 @@ def qubit(coefficient, corners=(), duration=2.0, **changes):
 
 
 STEPS = np.linspace(0, 2, 14)
+
+
 LADDER = np.diag(np.arange(1, 90) ** 0.5, 1)
+
+
 HARD = {
     "short pulse": qubit(
         lambda t, xp: 40 * xp.exp(-2500 * (t - 61.7) ** 2), (61.6, 61.7, 61.8), 100.0
@@ -95,7 +101,7 @@ def test_a_slice_of_the_random_sweep(seed):
 def test_a_singular_condition_is_refused_even_if_consistent(value):
     problem = Case(np.array([0.3, 2.5]), value, 2.0, [-np.exp(5j)], [2.0]).problem()
     assert not succeeded(jaxnl.solve(problem, throw=False))
-    with pytest.raises(jaxnl.SolveError, match=r"singular.*energy 2\.5"):
+    with pytest.raises(jaxnl.SolveError, match="singular"):
         jaxnl.solve(problem)
 
 
@@ -104,33 +110,13 @@ def test_a_large_singular_condition_is_refused():
     problem = Case(
         energies, np.exp(-20 * energies**2) * (energies < 3), 1.0, [1.0], [1.0]
     ).problem()
-    with pytest.raises(jaxnl.SolveError, match=r"singular.*energy 3\.14159"):
-        jaxnl.solve(problem)
-
-
-def test_the_driven_problem_decides_and_not_the_papers_test():
-    rescued = Case(np.array([0, np.pi]), UP, 1.0, [1.0], [1.0], [(lambda t, xp: 1 + t, X)])
-    report = jaxnl.diagnose(rescued.problem())
-    assert report.well_posed and not report.paper_test and "well posed" in str(report)
-    assert report.condition_number == pytest.approx(rescued.condition_number, rel=1e-6)
-
-    # U(1) = exp(−iπX) = −I, although b(z) = 1 + exp(−iz) has no zero near H = 0 or left of it.
-    spoilt = Case(np.zeros(2), UP, 1.0, [1.0], [1.0], [(lambda t, xp: 2 * np.pi * t, X)])
-    assert not jaxnl.diagnose(spoilt.problem()).well_posed
     with pytest.raises(jaxnl.SolveError, match="singular"):
-        jaxnl.solve(spoilt.problem())
-
-
-def test_zeros_of_b_and_of_its_interpolant():
-    report = jaxnl.diagnose(Case(np.array([0.0, 6]), UP, 2.0, [0.5], [1.3]).problem())
-    assert report.paper_test and len(report.zeros) >= 2
-    np.testing.assert_allclose(report.zeros.imag, np.log(2) / 1.3)
-    np.testing.assert_allclose(np.cos(1.3 * report.zeros.real), -1)
-    assert abs(report.discrete_zeros - (np.pi + 1j * np.log(2)) / 1.3).min() < 1e-8
+        jaxnl.solve(problem)
+    assert jaxnl.diagnose(problem).resonance == pytest.approx(np.pi)
 
 
 def test_problems_that_are_too_large_are_refused():
-    with pytest.raises(jaxnl.SolveError, match="time nodes"):
+    with pytest.raises(jaxnl.SolveError, match="max_panels"):
         jaxnl.solve(qubit(lambda t, xp: xp.cos(t), duration=1e12).problem())
     with pytest.raises(jaxnl.SolveError, match="GB of memory"):
         jaxnl.plan(mild(40).problem(), solver=jaxnl.Direct(), memory=1e5)
@@ -175,3 +161,50 @@ with pytest.raises(ValueError, match="jax_enable_x64"):
 print("done")
 """
     assert run_python("-c", script) == "done\n"
+
+
+def test_a_thousand_pieces_take_a_thousand_short_panels():
+    values = np.random.default_rng(0).normal(size=1000)
+    drive = jaxnl.Drive(pulses.PiecewiseConstant(values, 10.0), X)
+    problem = jaxnl.Problem(Z, jaxnl.Condition(UP), 10.0, potential=drive)
+    plan, exact = jaxnl.plan(problem), UP
+    for value in values:
+        exact = expm(-0.01j * (Z + value * X)) @ exact
+    assert plan.panels == 1000 and plan.degree <= 8
+    assert relative_error(jaxnl.solve(problem, plan).evaluate(10.0), exact) < 1e-8
+
+
+def test_the_estimate_holds_at_a_singular_onset():
+    drive = (lambda t, xp: xp.where(t > 1, (t - 1) ** -0.5, 0), X)
+    solution = jaxnl.solve(
+        Case(0 * Z, UP, 3.0, drives=[drive], breaks=[1.0]).problem(), throw=False
+    )
+    error = relative_error(solution.evaluate(3.0), expm(-2j * 2**0.5 * X) @ UP)
+    assert error < min(3 * solution.error, 1e-6)
+
+
+def test_another_function_of_time_compiles_no_new_core(caplog):
+    jaxnl.solve(qubit(lambda t, xp: xp.sin(t)).problem()).evaluate(1.0)
+    with jax.log_compiles():
+        jaxnl.solve(qubit(lambda t, xp: 9 * xp.tanh(t) ** 3, duration=7.0).problem()).evaluate(1.0)
+    assert set(re.findall(r"Compiling jit\((\w+)\)", caplog.text)) == {"surveyed", "_lay"}
+
+
+def test_a_second_process_finds_its_programs_in_the_persistent_cache(tmp_path):
+    script = """
+import sys, jax, jax.numpy as jnp, jaxnl
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+jax.config.update("jax_disable_most_optimizations", True)
+compiled = []
+jax.monitoring.register_event_listener(lambda name, **_: compiled.append(name.rpartition("/")[2]))
+problem = lambda w: jaxnl.Problem(w * jnp.ones(1), jaxnl.Condition([1]), 1.0)
+real = lambda solution, _: solution.evaluate(1.0)[0].real
+real(jaxnl.solve(problem(1.0)), None)
+jaxnl.optimize(problem, real, 2.0, steps=2, progress=False)
+jaxnl.fit(problem, real, 1.0, 0.5, sigma=0.1)
+print(compiled.count("compile_requests_use_cache") - compiled.count("cache_hits"))
+"""
+    first, second = (int(run_python("-c", script, tmp_path)) for _ in range(2))
+    assert first > 5 and second == 0

@@ -22,8 +22,9 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
-def test_forward(run):
-    figures = run("forward", "--points", 40)
+@pytest.mark.parametrize("flags", [(), ("--contour",)])
+def test_forward(run, flags):
+    figures = run("forward", "--points", 40, *flags)
     assert figures["condition_residual"] < 1e-7 and figures["estimated_error"] < 1e-7
 
 
@@ -37,6 +38,16 @@ def test_convergence(run):
 def test_sweep(run):
     figures = run("sweep", "--count", 2)
     assert figures["solved"] == 2 and not figures["wrong_seeds"]
+
+
+def test_sweep_under_jit(run):
+    figures = run("sweep", "--count", 2, "--jit")
+    assert figures["solved"] == 2 and not figures["wrong_seeds"]
+
+
+def test_recover_potential(run):
+    figures = run("recover_potential", "--steps", 25)
+    assert figures["error"] < figures["starting_error"] / 3
 
 
 def test_billiard(run):

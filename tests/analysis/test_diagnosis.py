@@ -1,0 +1,41 @@
+"""Whether a problem is well posed, and observables."""
+
+import numpy as np
+import pytest
+from cases import UP, X, hermitian
+from oracle import Case
+from scipy.linalg import expm
+
+import jaxnl
+
+
+def test_the_driven_problem_decides_and_not_the_papers_test():
+    rescued = Case(np.array([0, np.pi]), UP, 1.0, [1.0], [1.0], [(lambda t, xp: 1 + t, X)])
+    report = jaxnl.diagnose(rescued.problem())
+    assert report.well_posed and not report.paper_test and "well posed" in str(report)
+    assert report.condition_number == pytest.approx(rescued.condition_number, rel=1e-6)
+
+    # U(1) = exp(−iπX) = −I, although b(z) = 1 + exp(−iz) has no zero near H = 0 or left of it.
+    spoilt = Case(np.zeros(2), UP, 1.0, [1.0], [1.0], [(lambda t, xp: 2 * np.pi * t, X)])
+    assert not jaxnl.diagnose(spoilt.problem()).well_posed
+    with pytest.raises(jaxnl.SolveError, match="singular"):
+        jaxnl.solve(spoilt.problem())
+
+
+def test_zeros_of_b_and_of_its_interpolant():
+    report = jaxnl.diagnose(Case(np.array([0.0, 6]), UP, 2.0, [0.5], [1.3]).problem())
+    assert report.paper_test and len(report.zeros) >= 2
+    np.testing.assert_allclose(report.zeros.imag, np.log(2) / 1.3)
+    np.testing.assert_allclose(np.cos(1.3 * report.zeros.real), -1)
+    assert abs(report.discrete_zeros - (np.pi + 1j * np.log(2)) / 1.3).min() < 1e-8
+
+
+def test_observables():
+    operator, states = hermitian(3, 0), hermitian(3, 1)
+    exact = np.diag(states.conj() @ operator @ states.T)
+    np.testing.assert_allclose(jaxnl.expectation(operator, states), exact)
+    assert jaxnl.state_fidelity([0, 1j], [0.5, 0.5]) == pytest.approx(0.25)
+    gate = expm(1j * hermitian(2, 2))
+    evolved = np.insert(gate.T, 1, 0, axis=1)
+    assert jaxnl.gate_fidelity(gate, 1j * evolved, [0, 2]) == pytest.approx(1)
+    assert jaxnl.gate_fidelity(gate, 0.9 * evolved, np.eye(3)[[0, 2]]) == pytest.approx(0.81)

@@ -1,0 +1,141 @@
+"""Optimal control."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from cases import UP, X, Z
+from matplotlib.figure import Figure
+from scipy.linalg import expm
+
+import jaxnl
+from jaxnl import pulses
+
+
+def flipping(pulse):
+    return jaxnl.Problem([0, 0], jaxnl.Condition(UP), 1.0, potential=jaxnl.Drive(pulse, X))
+
+
+def test_lbfgs_from_zero_drive_outgrows_its_plan():
+    def loss(solution, pulse):
+        return jnp.sum(abs(solution.evaluate(1.0) - expm(-1.2j * X) @ UP) ** 2)
+
+    start = pulses.FourierSeries(np.zeros(2), 1.0)
+    first = jaxnl.plan(flipping(start), panels=1, degree=12)
+    result = jaxnl.optimize(flipping, loss, start, target=1e-13, progress=False, plan=first)
+    assert result.reason == "target" and result.plan is not first
+    assert result.parameters.values[0] * 2 / np.pi == pytest.approx(1.2, abs=1e-6)
+    assert (
+        result.history[0] == pytest.approx(2 - 2 * np.cos(1.2))
+        and result.loss == result.history.min()
+    )
+
+
+def test_a_list_of_delays():
+    def delayed(height, centre):
+        drive = jaxnl.Drive(lambda t: height * jnp.exp(-((t - centre) ** 2)), X)
+        return jaxnl.Problem([0, 0], jaxnl.Condition(UP), 100.0, potential=drive)
+
+    def loss(solution, _):
+        return solution.evaluate(100.0)[:, 0].real.sum()
+
+    result = jaxnl.optimize(delayed, loss, 0.5, over=[20.0, 50.0, 80.0], steps=0, progress=False)
+    assert result.loss == pytest.approx(3 * np.cos(0.5 * np.pi**0.5), abs=1e-7)
+
+
+def test_a_hamiltonian_that_grows():
+    def coupled(g):
+        return jaxnl.Problem(g * X, jaxnl.Condition(UP), 3.0)
+
+    def loss(solution, g):
+        return jnp.sum(abs(solution.evaluate(0.2) - expm(-1j * X) @ UP) ** 2)
+
+    result = jaxnl.optimize(coupled, loss, 0.2, target=1e-12, progress=False)
+    assert result.parameters == pytest.approx(5, abs=1e-4)
+
+
+def loop(weight):
+    return jaxnl.Problem([0.0], jaxnl.Condition([1], weight, 1.0), 1.0)
+
+
+def distance(solution, weight):
+    return abs(solution.evaluate(0.0)[0] - 1 / (1.2 + 0.4j)) ** 2
+
+
+def test_a_complex_weight_goes_the_right_way():
+    result = jaxnl.optimize(loop, distance, 0j, optax.sgd(0.5), steps=60, progress=False)
+    assert result.parameters == pytest.approx(0.2 + 0.4j, abs=1e-5)
+
+
+def test_a_step_onto_a_singular_condition_is_halved():
+    def reciprocal(solution, weight):
+        return 1 / solution.evaluate(0.0)[0].real  # which is 1 + weight
+
+    result = jaxnl.optimize(loop, reciprocal, 0.0, optax.sgd(1.0), steps=1, progress=False)
+    assert result.parameters == pytest.approx(-0.5)
+
+
+def test_ctrl_c_returns_the_best_point(capsys, monkeypatch):
+    def press_after_two_steps(bar):
+        steps_taken.append(bar)
+        if len(steps_taken) == 2:
+            raise KeyboardInterrupt
+
+    steps_taken = []
+    monkeypatch.setattr(jaxnl.drivers.optimization.tqdm, "update", press_after_two_steps)
+    result = jaxnl.optimize(loop, distance, 0j, optax.sgd(lambda step: 0.5 - 20 * step))
+    assert result.reason == "interrupted" and result.loss == result.history[1] < result.history[2]
+    assert "optimising" in capsys.readouterr().err
+    assert jaxnl.plot.history(result, ax=Figure().subplots()).lines[0].get_ydata()[1] == result.loss
+
+
+def test_each_call_sees_the_present_values_and_compiles_no_more(caplog):
+    def loss(solution, weight):
+        return abs(solution.evaluate(0.0)[0] - 1 / wanted) ** 2
+
+    for wanted in (1.5, 0.7):
+        with jax.log_compiles(wanted < 1):
+            result = jaxnl.optimize(loop, loss, 0.1, target=1e-14, progress=False)
+        assert result.parameters == pytest.approx(wanted - 1, abs=1e-6)
+    assert "_apply" not in caplog.text and result.plan.tol == 1e-8
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "reason"),
+    [
+        (None, "stationary"),
+        (optax.lbfgs(), "stationary"),
+        (optax.adam(1e-13), "steps"),
+        (optax.MultiSteps(optax.sgd(1e-3), 8), "steps"),
+    ],
+)
+def test_only_a_minimum_is_called_stationary(optimizer, reason):
+    def raised(solution, weight):
+        return 1 + distance(solution, weight)
+
+    result = jaxnl.optimize(loop, raised, 0j, optimizer, steps=30, progress=False)
+    assert result.reason == reason and (result.loss < 1 + 1e-9) == (reason == "stationary")
+
+
+def test_an_optimiser_that_needs_more_than_a_gradient_is_refused():
+    with pytest.raises(TypeError, match="needs more than the loss"):
+        jaxnl.optimize(loop, distance, 0j, optax.contrib.sophia(0.1), progress=False)
+
+
+def test_the_default_optimiser_takes_the_same_steps_in_any_units():
+    def history(unit):
+        def problem(p):
+            drive = jaxnl.Drive(p["pulse"], X)
+            return jaxnl.Problem(p["detuning"] * Z, jaxnl.Condition(UP), 20 * unit, potential=drive)
+
+        def loss(solution, _):
+            return abs(solution.evaluate(20 * unit)[0]) ** 2
+
+        pulse = pulses.PiecewiseConstant(np.full(4, 0.03 / unit), 20 * unit)
+        start = dict(pulse=pulse, detuning=0.02 / unit)
+        return jaxnl.optimize(problem, loss, start, target=1e-7, progress=False).history
+
+    nanoseconds = history(1.0)
+    assert len(nanoseconds) < 20
+    np.testing.assert_allclose(history(1e-9), nanoseconds, atol=1e-7)
