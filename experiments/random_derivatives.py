@@ -27,7 +27,7 @@ GROUPS = {
 
 
 class Draw(NamedTuple):
-    """A problem as a function of `numbers`, a direction, and the loss Re Σ cotangent·ψ(readings)."""
+    """A problem as a function of `numbers`, a direction, and a loss Re Σ cotangent·ψ(readings)."""
 
     form: str
     kinetic: Any  # a symbol, a sparse matrix or None

@@ -26,6 +26,7 @@ import optimistix as optx
 import scipy.sparse as sp
 from jaxtyping import Array, Complex, Float
 
+from .report import ADJOINT
 from .workloads import Inputs, Operator, SiteSum, Spectral, Workload, as_sparse
 
 Scalar = Float[Array, ""]
@@ -400,6 +401,33 @@ def _gmres(
     return coefficients @ basis[:-1], coefficients @ images
 
 
+def _backpropagated(workload: Workload, inputs: Inputs, tol: Scalar) -> State:
+    """What a diffrax user writes first: the propagator, and the default adjoint."""
+    hamiltonian, coupling = (
+        as_sparse(each).toarray() for each in (workload.hamiltonian, workload.coupling)
+    )
+    identity = jnp.eye(workload.size, dtype=complex)
+
+    def slope(t: Any, y: Array, _: None) -> Array:
+        return -1j * (hamiltonian + inputs.amplitude * workload.pulse(t, jnp) * coupling) @ y
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Complex (dtype )?support")
+        propagators: Any = diffrax.diffeqsolve(
+            diffrax.ODETerm(slope),
+            diffrax.Dopri8(),
+            t0=0.0,
+            t1=workload.duration,
+            dt0=None,
+            y0=identity,
+            saveat=diffrax.SaveAt(ts=jnp.array(workload.segments)[:, 1]),
+            stepsize_controller=diffrax.PIDController(rtol=tol, atol=tol),
+            max_steps=2**14,
+        ).ys
+    matrix = identity + (jnp.tensordot(inputs.weights, propagators, 1) if workload.weights else 0)
+    return propagators[-1] @ jnp.linalg.solve(matrix, inputs.value)
+
+
 # QuTiP, which runs outside JAX and has no gradients
 
 
@@ -471,6 +499,8 @@ def _is_stiff(workload: Workload) -> bool:
 
 def jax_peer(name: str, workload: Workload) -> Callable[[Inputs, Scalar], State]:
     """The pure function from the inputs and a tolerance to ψ(T)."""
+    if name == ADJOINT:
+        return functools.partial(_backpropagated, workload)
     stepper = {
         "diffrax-dopri8": diffrax_dopri8,
         "diffrax-kvaerno5": diffrax_kvaerno5,

@@ -199,7 +199,7 @@ class ContourScheme(FactorisedScheme):
         return lambda defect: defect + resolvents.sum(factors, None, table, defect[None])[0]
 
     def _separating(self, integrand: Callable[[Array], Array]) -> Quadrature:
-        """The best of some flat ellipses, which must pass between the spectrum and the zeros of b."""
+        """The best of some flat ellipses, which must separate the spectrum from the zeros of b."""
         box = Box(self.spectrum.centre - self.shift, self.spectrum.half).times(self.longest)
         low, high = jnp.maximum(box.low, -self.window), jnp.minimum(box.high, self.window)
         steps = np.linspace(0, 1, 33, dtype=real_dtype())

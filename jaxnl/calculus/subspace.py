@@ -23,7 +23,7 @@ FIRST_MODES, MAX_MODES = 64, 768
 
 
 class Subspace(Eigen):
-    """Each solve measures what leaks out. A plan keeps the span; otherwise a solve builds its own."""
+    """Each solve measures what leaks out. A plan keeps the span; else each solve builds one."""
 
     _modes: int = eqx.field(static=True, default=FIRST_MODES, repr=False, kw_only=True)
     # Whether the rounding of a product with H would pass for a leak.
@@ -133,7 +133,7 @@ def _ritz_bases(equation: Equation, span: Array) -> tuple[MatrixBasis, MatrixBas
 def _explore(
     equation: Equation, survey: Survey, value: Array, workspace: Workspace, modes: int
 ) -> tuple[Array, Array, Array]:
-    """The span; its energies' distances from the mean, in order; and how much of Ψ₀ is beyond each."""
+    """The span, its energies' sorted distances from the mean, and Ψ₀'s share beyond each."""
     span = _span(equation, survey, workspace, modes)
     basis, projector = _ritz_bases(equation, span)
     distances = abs(between(projector, equation.hamiltonian).diagonal().real - survey.mean)

@@ -26,7 +26,7 @@ def require_precision(operator: lx.AbstractLinearOperator, name: str) -> None:
             if jnp.finfo(leaf.dtype).bits < 8 * real_dtype().itemsize:
                 raise TypeError(
                     f"{name} is a {type(part).__name__} in {leaf.dtype}, single precision, which "
-                    "would spoil a solve under `jax_enable_x64`. Build it for float64 or complex128."
+                    "would spoil a solve under `jax_enable_x64`. Build it in double precision."
                 )
 
 

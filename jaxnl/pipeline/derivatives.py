@@ -1,8 +1,8 @@
 """The one rule by which the states at given times are differentiated, to any order.
 
-Write F(θ) for those states. Every derivative is DᵏF[d₁, …, dₖ], or the gradient of its product with a
-cotangent. Differentiating or transposing one of these gives others of the same two kinds, so one
-primitive holds them all. Each is an adaptive solve, which JAX could not transpose by itself.
+Write F(θ) for those states. Every derivative is DᵏF[d₁, …, dₖ], or the gradient of its product
+with a cotangent. Differentiating or transposing one of these gives others of the same two kinds, so
+one primitive holds them all. Each is an adaptive solve, which JAX could not transpose by itself.
 """
 
 import functools
@@ -18,6 +18,7 @@ from jaxtyping import Array, Float
 from ..collocation import Density
 from ..support import jets
 from ..support.arrays import factor_or_nan, frozen, magnitude, own_settings
+from ..support.lanes import marked, unmarked, varying_axes
 from ..support.programs import quickly_compiled
 from ..support.results import RESULTS
 from .adjoint import Derivative, adjoint
@@ -32,8 +33,8 @@ ACCEPTED, AIM = 30, 0.2
 
 INACCURATE = (
     "A derivative's solve did not converge to its tolerance. If it needs more panels than the "
-    "solution, raise `max_panels`; on a fine grid, forward mode (`jax.jvp`, `jax.jacfwd`) needs far "
-    "fewer for a smooth direction. Otherwise leave `solver` free, and check the loss for NaN."
+    "solution, raise `max_panels`; on a fine grid, forward mode (`jax.jvp`, `jax.jacfwd`) needs "
+    "far fewer for a smooth direction. Otherwise leave `solver` free, and check the loss for NaN."
 )
 UNATTRIBUTED = (
     "A parameter moves a jump in a function of time, and no one break moves with it. List the "
@@ -69,7 +70,8 @@ class Request(NamedTuple):
 
 
 def states_at(context: Context, inputs: Inputs) -> States:
-    (fixed, first), (varying, second) = map(jax.tree.flatten, (context, inputs))
+    both = marked((context, inputs), varying_axes((context, inputs)))
+    (fixed, first), (varying, second) = map(jax.tree.flatten, both)
     return _bind(Request(first, second), fixed, varying, [], [])[0]
 
 
@@ -80,7 +82,7 @@ def _bind(request: Request, fixed: list, inputs: list, cotangent: list, directio
 
 @own_settings
 def _run(*arguments: Array, request: Request) -> list[Array]:
-    fixed, leaves, cotangent, changes = request.split(arguments)
+    fixed, leaves, cotangent, changes = request.split(unmarked(arguments))
     context: Context = request.context.unflatten(fixed)
     inputs: Inputs = request.inputs.unflatten(leaves)
     if not (changes or cotangent):
@@ -197,7 +199,9 @@ def _abstract(*arguments: Any, request: Request) -> list[Any]:
     if request.wanted is not None:
         return [leaves[i].update(weak_type=False) for i in request.wanted]
     model, times = request.inputs.unflatten(leaves)
-    return [jax.core.ShapedArray((*times.shape, *model.value.shape), model.value.dtype)]  # pyright: ignore
+    shape, lanes = (*times.shape, *model.value.shape), times.manual_axis_type
+    whole = times.sharding.update(spec=jax.P())
+    return [jax.core.ShapedArray(shape, model.value.dtype, sharding=whole, manual_axis_type=lanes)]
 
 
 def _nonzero(positions: Any, tangents: list) -> tuple[tuple[int, ...], list]:

@@ -107,7 +107,7 @@ def forward(
     eager: bool = False,
     show: bool = False,
 ) -> Trajectory:
-    """If `eager`, the loop runs in Python. Then only `_lay` is compiled for the user's functions."""
+    """If `eager`, the loop runs in Python. Then only `_lay` compiles for new signals."""
     directions, brief = list(directions), is_brief(inputs.model)
     bare, moved = _without_signals(inputs), [_without_signals(each) for each in directions]
     begin, lay_out, solve = (

@@ -45,7 +45,7 @@ class Sums(NamedTuple):
 
 
 def probe_direction(model: Model, wanted: Model) -> Model:
-    """A random direction of the wanted numbers of each signal, in which each matters about equally."""
+    """A random direction for each signal, in which its wanted numbers matter about equally."""
     times, nothing = glance_times(model)[:256], jax.tree.map(lambda _: None, model)
 
     def direction(signal: Signal, chosen: Signal) -> Signal:

@@ -184,7 +184,8 @@ def require_finite_signals(model: Model) -> None:
         finite = np.isfinite(np.asarray(signal(times)).reshape(count, -1)).all(1)  # pyright: ignore
         if not finite.all():
             raise ValueError(
-                f"{signal.name} must be finite, but is NaN or infinite at t = {times[~finite][0]:.6g}."
+                f"{signal.name} must be finite, but is NaN or infinite at "
+                f"t = {times[~finite][0]:.6g}."
             )
 
 

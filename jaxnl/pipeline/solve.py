@@ -15,6 +15,7 @@ from ..problem import Model, Problem, as_real, require_within
 from ..solvers import Solver, require_positive
 from ..support import progress as bars
 from ..support.arrays import frozen, is_traced, namespace, own_settings, real_dtype
+from ..support.lanes import marked, unmarked, varying_axes
 from ..support.results import RESULTS, SolveError
 from .control import RECHECK, Goal
 from .derivatives import Context
@@ -93,8 +94,8 @@ def solve(
 
     if throw and not eager:
         # Every state passes through the scale, so no use of one, nor of a derivative, skips this.
-        result = found.outcome.result
-        scale = result.error_if(found.survey.scale, result != RESULTS.successful)
+        result, scale = unmarked((found.outcome.result, found.survey.scale))
+        scale = marked(result.error_if(scale, result != RESULTS.successful), varying_axes(found))
         found = eqx.tree_at(lambda each: each.survey.scale, found, scale)
     if edges is None:
         edges = found.laid.mesh.edges
@@ -135,7 +136,12 @@ def _planned(
 
 
 # Under `vmap`, lanes run one after another: each has its own mesh, and costs only its own time.
-_staged = jax.jit(jax.custom_batching.sequential_vmap(jax.jit(lambda *each: _planned(*each))))
+_in_turn = jax.custom_batching.sequential_vmap(jax.jit(lambda *each: _planned(*each)))
+
+
+@jax.jit
+def _staged(*arguments: Any) -> Trajectory:
+    return marked(_in_turn(*unmarked(arguments)), varying_axes(arguments))
 
 
 @own_settings

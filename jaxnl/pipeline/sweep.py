@@ -47,7 +47,7 @@ class Swept(NamedTuple):
     last: State
     defect: State  # of the equation for μ
     table: Float[Array, "edges errors"]
-    # The sums over the panels, with the defect among the gaps, but the largest `size` and `interior`.
+    # Sums over the panels, with the defect among the gaps, but the largest `size` and `interior`.
     totals: Float[Array, "errors"]
     visited: Any
 

@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from ..operators import NANO, Banded, Diagonal, Operator
 from ..operators.host import on_host
 from ..support.arrays import complex_dtype, is_traced, real_dtype
+from ..support.lanes import meshless
 from .banded import BandOperator
 from .superlu import SparsePencil
 
@@ -51,7 +52,7 @@ def _band_width(operators: list[Operator]) -> int:
 
 
 def folding(hamiltonian: Operator, mass: Operator | None) -> np.ndarray | None:
-    """For periodic ends, each unknown's place in the order 0, n − 1, 1, n − 2, …, which is a band."""
+    """Each unknown's place in the order 0, n − 1, 1, n − 2, …, where a ring is a band."""
     if factor_kind(hamiltonian, mass) != "banded" or not _periodic(_pair(hamiltonian, mass)):
         return None
     index = np.arange(hamiltonian.size)
@@ -82,12 +83,14 @@ def plain_pencil(
     """As one of lineax's own operators, which all its solvers take."""
     kind, pair = factor_kind(hamiltonian, mass), _pair(hamiltonian, mass)
     if kind == "banded" and _band_width(pair) == 0:
-        return lx.DiagonalLinearOperator(b * pair[0].diagonal() + a * pair[1].diagonal())
+        return lx.DiagonalLinearOperator(meshless(b * pair[0].diagonal() + a * pair[1].diagonal()))
     if kind == "banded" and _band_width(pair) == 1:
         below, middle, above = pencil(hamiltonian, mass, a, b, 1).bands  # pyright: ignore
         return lx.TridiagonalLinearOperator(middle, below[1:], above[:-1])
     like = jax.ShapeDtypeStruct((hamiltonian.size,), a.dtype)
-    return lx.FunctionLinearOperator(lambda x: b * pair[0].apply(x) + a * pair[1].apply(x), like)
+    return lx.FunctionLinearOperator(
+        lambda x: meshless(b * pair[0].apply(x) + a * pair[1].apply(x)), like
+    )
 
 
 def _bands(operator: Any, width: int, places: np.ndarray | None) -> tuple[Array, ...]:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Complex, UInt32
 
 from ..operators import Operator
 from ..support.arrays import magnitude
+from ..support.lanes import meshless
 from .banded import BandLU
 from .pencils import factor_kind, folding, pencil, plain_pencil
 from .superlu import HostLU
@@ -110,12 +111,15 @@ class Resolvents(eqx.Module):
             operator, solver = self._system(a, b, x.shape[1])
             state = operator if self._on_host else _with_arrays(solver, operator, arrays)
 
+            def solved(vector: Array) -> lx.Solution:
+                return lx.linear_solve(operator, meshless(vector), solver, state=state, throw=False)
+
             def one(vector: Array) -> Array:
                 if self.chosen is None:
-                    return lx.linear_solve(operator, vector, solver, state=state, throw=False).value
+                    return solved(vector).value
                 # lineax's iterations take a tiny right-hand side for zero.
                 size = magnitude(vector)
-                found = lx.linear_solve(operator, vector / size, solver, state=state, throw=False)
+                found = solved(vector / size)
                 fine = (found.result == lx.RESULTS.successful) | (vector == 0).all()
                 return found.value * jnp.where(fine, size, jnp.nan)
 
@@ -171,17 +175,19 @@ class Resolvents(eqx.Module):
         return jnp.pad(x, padding, mode).reshape(*self.layout, *x.shape[1:])
 
     def _on_devices(self, function: Callable[..., Any], dealt: bool) -> Callable[..., Any]:
-        """`function(shared, own)`, run by each device on its slice. The output is `dealt` or not."""
+        """`function(shared, own)`, run by each device on its slice. The output may be `dealt`."""
         if (mesh := self.workspace.mesh) is None:
             return function
         whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
-        return jax.shard_map(
+        typed = bool(jax.sharding.get_abstract_mesh().explicit_axes)  # under `jax.set_mesh`
+        mapped = jax.shard_map(
             function,
-            mesh=mesh,
+            mesh=mesh if typed else Mesh(mesh.devices, mesh.axis_names),
             in_specs=(whole, split),
             out_specs=split if dealt else whole,
             check_vma=False,
         )
+        return lambda shared, own: mapped(shared, jax.reshard(own, split) if typed else own)
 
 
 def _with_arrays(solver: Any, operator: lx.AbstractLinearOperator, arrays: list[Array]) -> Any:

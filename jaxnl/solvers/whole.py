@@ -79,7 +79,7 @@ class WholeSolver(Solver):
             return found.left_side, found.kept
 
         def invert(value: State, kicks: Kicks, guess: State, old: Trajectory | None) -> Stacked:
-            """S⁻¹ by the Sherman–Morrison formula: march, then cancel the condition's defect by B⁻¹.
+            """S⁻¹ by the Sherman–Morrison formula: march, then cancel the defect by B⁻¹.
 
             An exact B⁻¹ makes the `guess` for μ irrelevant. With the last iterate as the guess, an
             inexact one only slows the iteration down.

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, PyTree
 
+from .lanes import marked, unmarked, varying_axes
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -175,4 +177,6 @@ def noise_like(x: Inexact[Array, "*shape"], seed: int = 0) -> Inexact[Array, "*s
 def factor_or_nan(fine: Any, message: str | None) -> Float[Array, "*batch"]:
     """1 where `fine`. Elsewhere NaN or, given a `message`, an error when the program runs."""
     factor = jnp.where(fine, 1.0, jnp.nan)
-    return factor if message is None else eqx.error_if(factor, ~fine, message)
+    if message is None:
+        return factor
+    return marked(eqx.error_if(*unmarked((factor, ~fine)), message), varying_axes(factor))

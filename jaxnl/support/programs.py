@@ -10,49 +10,26 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal
 from jaxtyping import Array
 
-SMOOTH = set(
-    [
-        "add",
-        "sub",
-        "mul",
-        "div",
-        "neg",
-        "integer_pow",
-        "square",
-        "exp",
-        "sin",
-        "cos",
-        "sinh",
-        "cosh",
-        "tanh",
-        "erf",
-        "logistic",
-        "real",
-        "imag",
-        "conj",
-        "complex",
-        "convert_element_type",
-        "broadcast_in_dim",
-        "reshape",
-        "slice",
-        "squeeze",
-        "concatenate",
-        "reduce_sum",
-        "dot_general",
-    ]
-)
+from .lanes import without_marks
+
+SMOOTH = {
+    *("add", "sub", "mul", "div", "neg", "integer_pow", "square", "reduce_sum", "dot_general"),
+    *("exp", "sin", "cos", "sinh", "cosh", "tanh", "erf", "logistic"),
+    *("real", "imag", "conj", "complex", "convert_element_type"),
+    *("broadcast_in_dim", "reshape", "slice", "squeeze", "concatenate"),
+}
 
 
 class Program:
-    """A traced function of arrays, and of the numbers that it reads. Two
-    are equal if they differ only in those numbers.
+    """A traced function of arrays, and of the numbers that it reads.
 
+    Two are equal if they differ only in those numbers.
     `jax.closure_convert` would leave Python floats inside, and gives a new function each time, so
     a loop over amplitudes would compile at every step.
     """
 
     def __init__(self, jaxpr: Jaxpr):
-        self._jaxpr = jaxpr
+        self._jaxpr = jaxpr = without_marks(jaxpr)
         names: dict[Any, int] = {}
 
         def describe(var: Any) -> Hashable:

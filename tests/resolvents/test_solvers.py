@@ -136,8 +136,10 @@ import jax, numpy as np, scipy.sparse as sp
 from jaxnl.operators import as_operator
 from jaxnl.resolvents import Resolvents, Workspace, new_token
 with jax.enable_x64(True):
-    matrix, a, x = sp.random_array((70, 70), density=0.05, rng=0), np.array([3j]), np.ones((1, 1, 70))
-    resolvents = Resolvents(as_operator(matrix, "H"), None, Workspace(new_token(), None), None, 1, 1)
+    matrix = sp.random_array((70, 70), density=0.05, rng=0)
+    a, x = np.array([3j]), np.ones((1, 1, 70))
+    workspace = Workspace(new_token(), None)
+    resolvents = Resolvents(as_operator(matrix, "H"), None, workspace, None, 1, 1)
     found = resolvents.sum(resolvents.factorise(a, a / a), np.ones((1, 1, 1)), None, x + 0j)
     print(abs((3j * np.eye(70) + matrix) @ np.asarray(found)[0, 0] - 1).max() < 1e-13)
 """
