@@ -182,7 +182,7 @@ def exact(each: Draw) -> tuple[float, float, float]:
 
     def states(step: float) -> np.ndarray:
         p = each.numbers | {each.by: each.numbers[each.by] + step * each.direction}
-        p = {name: x if np.ndim(x) else float(x) for name, x in p.items()}
+        p: Any = {name: x if np.ndim(x) else float(x) for name, x in p.items()}
         case = _case(p, _matrix(each.form, each.kinetic, p["static"]))
         if not np.any(p["weights"]):
             case = replace(case, weights=(), times=())

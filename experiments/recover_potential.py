@@ -37,7 +37,7 @@ def main() -> None:
     options = parser.parse_args()
 
     x, spacing = np.linspace(-EDGE, EDGE, options.points, endpoint=False, retstep=True)
-    kinetic = np.asarray(jaxnl.kinetic_fourier(len(x), spacing).matrix()).real
+    kinetic = np.real(jaxnl.kinetic_fourier(len(x), spacing).matrix())
     launches = [(centre, speed) for centre in (-3, 0, 3) for speed in (-1, 1)]
     packets = np.array([np.exp(-((x - at) ** 2) / 3 + 1j * speed * x) for at, speed in launches]).T
 

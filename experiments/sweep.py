@@ -113,12 +113,13 @@ def _solve_traced(case: Case, tol: float) -> jaxnl.Solution:
     """Every number is an argument of jit. Zeros fill each problem up to one form for each size."""
     n, spare = len(case.value), 3 - len(case.weights)
     drives = [*case.drives, *[(Shape(), np.zeros((n, n), complex))] * (2 - len(case.drives))]
+    source: Any = case.source or Push(np.zeros(n, complex), case.duration)
     problem = jaxnl.Problem(
         case.hamiltonian,
         jaxnl.Condition(case.value, *(np.pad(x, (0, spare)) for x in (case.weights, case.times))),
         case.duration,
         potential=[jaxnl.Drive(*each) for each in drives],
-        source=case.source or Push(np.zeros(n, complex), case.duration),
+        source=source,
     )
     return _jitted(problem, tol)
 
@@ -132,6 +133,7 @@ class Slope(NamedTuple):
     kind: str
     answered: bool
     error: float  # beyond that of the finite differences, over the derivative's scale
+    doubt: float  # the differences' own error, likewise; large where the derivative is zero
 
 
 def differentiate(seed: int, systems: tuple = random_derivatives.SYSTEMS) -> Slope:
@@ -140,7 +142,7 @@ def differentiate(seed: int, systems: tuple = random_derivatives.SYSTEMS) -> Slo
     error = max(abs(found - exact) - slack, 0) / (scale or 1)
     planned = "planned" if each.planned else "unplanned"
     kind = f"{each.mode} by {each.by}, {planned}, {each.form}-{each.cotangent.shape[1]}"
-    return Slope(seed, each.tol, kind, bool(np.isfinite(found)), error)
+    return Slope(seed, each.tol, kind, bool(np.isfinite(found)), error, slack / (scale or 1))
 
 
 def sweep_derivatives(options: Any, seeds: range) -> None:
@@ -152,6 +154,7 @@ def sweep_derivatives(options: Any, seeds: range) -> None:
         answered=len(answered),
         refused_seeds=[each.seed for each in outcomes if not each.answered],
         wrong_seeds=wrong,
+        checked_to_100_tol=sum(each.doubt <= 100 * each.tol for each in answered),
         worst_error_over_tol=max((each.error / each.tol for each in answered), default=0),
     )
     picture, ax = cli.figure()

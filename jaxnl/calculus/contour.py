@@ -149,7 +149,7 @@ class ContourScheme(FactorisedScheme):
 
     def on(self, lengths: Float[Array, "panels"]) -> Self:
         shift = _centred(self.shift, self.spectrum, self.window / lengths.max())
-        return FactorisedScheme.on(replace(self, shift=shift, rates=shift[None]), lengths)
+        return FactorisedScheme.on(replace(self, shift=shift, rates=shift[None]), lengths)  # pyright: ignore
 
     def pencils(self, length: Any, nodes: Any = None) -> tuple[Array, Array]:
         a = (self.nodes if nodes is None else nodes) + self.shift * length
@@ -218,7 +218,7 @@ class ContourScheme(FactorisedScheme):
                 weights,
             )
 
-        errors, nodes, weights = jax.vmap(tried)(np.geomspace(0.01, 3, 16, dtype=real_dtype()))
+        errors, nodes, weights = jax.vmap(tried)(np.geomspace(0.01, 3, 16, dtype=real_dtype()))  # pyright: ignore
         # If none will do, B⁻¹ is the identity.
         return Quadrature(nodes[errors.argmin()], weights[errors.argmin()] * (errors.min() < 0.5))
 

@@ -57,7 +57,7 @@ class FactorisedScheme(PlainScheme):
     """The longest panels' factors are stored. A shorter one is factorised when it is loaded."""
 
     resolvents: Resolvents
-    longest: Float[Array, ""] | None = eqx.field(default=None, kw_only=True)
+    longest: Any = eqx.field(default=None, kw_only=True)  # a length, once there is a mesh
     stored: Factors | None = eqx.field(default=None, kw_only=True)
 
     @abc.abstractmethod

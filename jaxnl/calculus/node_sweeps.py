@@ -158,6 +158,6 @@ class NodeScheme(ModalScheme):
             return (new, found), ERROR_PER_RESIDUAL * residual
 
         zeros = (jnp.zeros((self.degree + 1, *start.shape), real_dtype()),) * 2
-        (_, found), report = fixed_point(sweep, (zeros, zeros), peak(known), tol, MAX_SWEEPS)
+        (_, found), report = fixed_point(sweep, (zeros, zeros), peak(known), tol, MAX_SWEEPS)  # pyright: ignore
         real, imag = (across_nodes(integral, part) for part in found)
         return known + jax.lax.complex(imag, -real), report

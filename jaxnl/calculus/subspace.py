@@ -118,7 +118,8 @@ def _ritz_bases(equation: Equation, span: Array) -> tuple[MatrixBasis, MatrixBas
     mass, real = equation.mass, not jnp.iscomplexobj(span)
     if mass is None:
         right = ritz_vectors(span, equation.hamiltonian, real)
-        return (MatrixBasis(right.conj().T, right),) * 2
+        basis = MatrixBasis(right.conj().T, right)
+        return basis, basis
     weights = between(MatrixBasis(span.conj().T, span), mass)
     factor = jnp.linalg.cholesky(weights.real if real else weights)
     right = ritz_vectors(span @ jnp.linalg.inv(factor).conj().T, equation.hamiltonian, real)

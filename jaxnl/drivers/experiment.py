@@ -60,7 +60,7 @@ class Experiment:
         self.plan, self.traced = first, self._trace(first)
 
     def parameters(self, x: np.ndarray) -> PyTree:
-        return self.packing.unpack(self.unravel(x.astype(self.start.dtype)))
+        return self.packing.unpack(self.unravel(x.astype(self.start.dtype)))  # pyright: ignore
 
     def plan_for(self, x: np.ndarray) -> Callable[[], Plan]:
         """The plan in use or else, if it is ever asked for, one made at `x`."""

@@ -119,7 +119,9 @@ def optimize(
     def units(point: Point) -> np.ndarray:
         change = max(abs(objective.first.loss), abs(point.loss)) or 1
         return experiment.packing.units(
-            experiment.unravel(point.x.astype(experiment.start.dtype)), point.gradient, change
+            experiment.unravel(point.x.astype(experiment.start.dtype)),
+            point.gradient,
+            change,  # pyright: ignore
         )
 
     def is_stationary(point: Point) -> bool:

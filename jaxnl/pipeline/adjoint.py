@@ -106,14 +106,14 @@ def adjoint(
                     scheme,
                     parent,
                     *held,
-                    tol,
+                    tol=tol,
                 )
                 visitor = integrand.visitor(system)
                 swept = sweep(
                     scheme, system, unknown, starts, tol, perturbed=order > 0, visitor=visitor
                 )
                 unknown = system.equation.weigh(scheme.basis.synthesise(swept.last))
-                return swept._replace(visited=integrand.finish(*swept.visited, unknown))
+                return swept._replace(visited=integrand.finish(*swept.visited, unknown))  # pyright: ignore
 
             held = parent.laid.table, parent.outcome.starts
             return jets.expand(one, inputs, directions, systems, unknown, starts, *held)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -86,7 +87,7 @@ def _run(*arguments: Array, request: Request) -> list[Array]:
     context: Context = request.context.unflatten(fixed)
     inputs: Inputs = request.inputs.unflatten(leaves)
     if not (changes or cotangent):
-        return [read(context.trajectory, inputs.model.equation, inputs.times)]
+        return [read(context.trajectory, inputs.model.equation, inputs.times)]  # pyright: ignore
 
     def spread(positions: Any, values: Any) -> Inputs:
         given = dict(zip(positions, values, strict=True))
@@ -98,7 +99,7 @@ def _run(*arguments: Array, request: Request) -> list[Array]:
         spread(positions, [x / size for x in each])
         for positions, each, size in zip(request.directions, changes, sizes, strict=False)
     ]
-    wanted = request.wanted and spread(request.wanted, [leaves[i] for i in request.wanted])
+    wanted: Any = request.wanted and spread(request.wanted, [leaves[i] for i in request.wanted])
     goal = Goal(
         ACCEPTED * context.tol, AIM * context.tol, _probes(context, inputs, directions, wanted)
     )
@@ -164,7 +165,7 @@ def _tangent(
         states = in_users_terms(found, starts[-1][laid.marks[-len(inputs.times) :]])  # pyright: ignore
     else:
         states = jets.expand(
-            lambda x, *held: read_from(found, x.model.equation, *held, x.times),
+            lambda x, *held: read_from(found, x.model.equation, *held, x.times),  # pyright: ignore
             inputs,
             directions,
             laid.table,

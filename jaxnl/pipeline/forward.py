@@ -110,19 +110,20 @@ def forward(
     """If `eager`, the loop runs in Python. Then only `_lay` compiles for new signals."""
     directions, brief = list(directions), is_brief(inputs.model)
     bare, moved = _without_signals(inputs), [_without_signals(each) for each in directions]
-    begin, lay_out, solve = (
+    stages: list[Any] = [
         quickly_compiled(function, static, brief) if eager else function
         for function, static in ((_begin, 6), (_lay, ()), (_solve, 6))
-    )
-    setting, scheme, control = begin(bare.model, method, survey, goal, known, scheme, len(moved))
+    ]
+    begin, lay_out, solve = stages
+    setting, built, control = begin(bare.model, method, survey, goal, known, scheme, len(moved))
 
     def step(control: Control) -> tuple[Control, tuple, Any]:
         laid = lay_out(inputs, directions, setting, control)
-        control, outcome, again = solve(bare, moved, setting, scheme, laid, control, show)
+        control, outcome, again = solve(bare, moved, setting, built, laid, control, show)
         return control, (laid, outcome), again
 
     control, (laid, outcome) = do_while(step, control, eager)
-    return Trajectory(survey, scheme, laid, outcome, control.amplification, control.spent)
+    return Trajectory(survey, built, laid, outcome, control.amplification, control.spent)
 
 
 def is_brief(model: Model) -> bool:

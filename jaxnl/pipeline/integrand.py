@@ -131,7 +131,7 @@ class Integrand:
             spans = system.table.start[index], system.table.length[index]
             lifted, rough = over_rows(self._state, panels, *spans)
             each = over_rows(self._probe, panels, adjoint, lifted, rough)
-            sums = Sums(*(jnp.where(used[:, None], x, 0).sum(0) for x in each), None)
+            sums = Sums(*(jnp.where(used[:, None], x, 0).sum(0) for x in each), None)  # pyright: ignore
             ends = lifted.states[:, np.array([0, -1])]
             at = jnp.stack(
                 [self.marks[:, None] + panels == 0, self.marks[:, None] == panels + 1], -1

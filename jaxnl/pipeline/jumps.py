@@ -43,7 +43,7 @@ def _strays(
         if not moves:
             return jnp.zeros_like(number)
         step = epsilon() ** 0.4 * jnp.where(number == 0, 1, abs(number)) * noise_like(number)
-        return jnp.where(jnp.stack(moves).any(0), step, 0)
+        return jnp.where(jnp.stack(moves).any(0), step, 0)  # pyright: ignore
 
     steps = list(map(nudge, signal.numbers, *(each.numbers for each in changes)))
 

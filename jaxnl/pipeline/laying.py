@@ -55,7 +55,7 @@ def lay(
     # Later meshes are nowhere coarser, so they cannot lose what the first has found.
     probes = jnp.minimum(goal.probes, max(512, (1 << 25) // size)) * (control.passes == 0)
     block = 128 if size < 64 else method.degree // 2 + 1
-    scan = Scan(values, longest, units, budget if method.adaptive else jnp.inf, probes, block)
+    scan = Scan(values, longest, units, budget if method.adaptive else jnp.inf, probes, block)  # pyright: ignore
     mesh, misfits = walk(scan, anchors, control.density, method.degree, method.capacity, stops)
     # Apart for the potential and for the source.
     is_source = np.arange(len(model.signals)) >= len(equation.operators)

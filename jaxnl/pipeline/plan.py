@@ -213,13 +213,13 @@ def _from_trial(trial: Trial, model: Model, options: Options) -> Plan:
     elif method.adaptive:  # it takes time to clear them
         method = replace(method, capacity=min(method.capacity, max(ROOM, 16 * (len(segment) // 4))))
     numbers = fraction, breaks / duration, trial.trajectory.amplification, options.tol
-    arrays: Any = (np.asarray(x, real_dtype()) for x in numbers)
+    floats: list[Any] = [np.asarray(x, real_dtype()) for x in numbers]
     return Plan(
         method,
         for_derivatives(model, method, options),
         segment.astype(np.int32),  # pyright: ignore[reportArgumentType]
-        *arrays,
-        (Pattern.of(model.equation.hamiltonian), Pattern.of(model.equation.mass)),
-        model.equation.size,
-        method.calculus.modes(model.equation),
+        *floats,
+        _patterns=(Pattern.of(model.equation.hamiltonian), Pattern.of(model.equation.mass)),
+        _size=model.equation.size,
+        modes=method.calculus.modes(model.equation),
     )

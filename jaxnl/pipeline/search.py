@@ -101,7 +101,9 @@ def _try(
     None if its calculus turns out not to apply.
     """
     method, most = candidate.method, candidate.most_panels(options)
-    known = options.panels and (_even_density(model, options.panels), np.asarray(30, real_dtype()))
+    known = None
+    if options.panels:
+        known = _even_density(model, options.panels), np.asarray(30, real_dtype())
     hopeless = candidate.panels > 2 * most
     if method.adaptive and not hopeless:
         while method.capacity < min(candidate.panels, most):

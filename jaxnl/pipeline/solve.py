@@ -56,29 +56,33 @@ def solve(
     save_at = _checked_times(save_at, problem)
     if isinstance(plan, Plan):
         model = _with_patterns(model, plan)
-    inputs, edges = frozen(Inputs(model, save_at)), None
+    inputs = frozen(Inputs(model, save_at))
+    edges: Any = None
+    tolerance: Any
     if plan is None:
         options = checked_options(model.equation, tol, calculus, solver, max_panels)
-        tol = frozen(options.tol)
-        if eager := not is_traced((inputs, tol)):
+        tolerance = frozen(options.tol)
+        if eager := not is_traced((inputs, tolerance)):
             with jax.core.eval_context(), bars.showing(progress):
-                trial = search(inputs.model, options, goal_for(tol), reuse=True, show=progress)
+                trial = search(
+                    inputs.model, options, goal_for(tolerance), reuse=True, show=progress
+                )
                 if throw and not trial.ended(RESULTS.successful):
-                    raise refusal(trial, tol)  # pyright: ignore[reportArgumentType]
+                    raise refusal(trial, tolerance)
                 (method, found), edges = trial, trial.edges
         else:
             method = by_shape(model, options).method
-            found = _staged(inputs, method, goal_for(tol), None)
+            found = _staged(inputs, method, goal_for(tolerance), None)
         methods = for_derivatives(model, method, options)
     else:
         method, methods = _methods_of(plan, problem, (tol, calculus, solver), max_panels)
-        edges, tol = plan.edges(problem), plan._tol
+        edges, tolerance = plan.edges(problem), plan._tol
         # Padded, so that plans with other counts of panels share a program.
         spare = 0, method.capacity + 1 - len(edges)
         counts = np.arange(len(edges), dtype=real_dtype())
         arrays = (namespace(x).pad(x, spare, "edge") for x in (frozen(edges), counts))
         known = Density(*arrays), plan._amplification
-        goal = goal_for(tol if is_traced(tol) else float(tol), RECHECK)
+        goal = goal_for(tolerance if is_traced(tolerance) else float(tolerance), RECHECK)
         if eager := not is_traced((inputs, plan, jnp.zeros(()))):
             with bars.showing(progress):
                 found = _planned(inputs, method, goal, known, True, progress)
@@ -101,8 +105,8 @@ def solve(
         edges = found.laid.mesh.edges
     if plan is None and is_traced(model.duration):
         edges = edges * (model.duration / frozen(model.duration))
-    tol = tol if is_traced(tol) else np.asarray(tol, real_dtype())
-    context = Context(found, methods, tol, plan is not None, throw)  # pyright: ignore[reportArgumentType]
+    tolerance = tolerance if is_traced(tolerance) else np.asarray(tolerance, real_dtype())
+    context = Context(found, methods, tolerance, plan is not None, throw)
     solution = Solution(
         found.outcome.error, found.outcome.result, _stats(found), model, context, edges, None
     )

@@ -75,7 +75,7 @@ class Equation(eqx.Module):
         transposed = jax.tree.map(
             lambda each: each.transpose(), parts, is_leaf=lambda x: isinstance(x, Operator)
         )
-        return Equation(*transposed, self.shapes, False)
+        return Equation(*transposed, self.shapes, False)  # pyright: ignore
 
 
 class Model(eqx.Module):

@@ -179,4 +179,4 @@ def factor_or_nan(fine: Any, message: str | None) -> Float[Array, "*batch"]:
     factor = jnp.where(fine, 1.0, jnp.nan)
     if message is None:
         return factor
-    return marked(eqx.error_if(*unmarked((factor, ~fine)), message), varying_axes(factor))
+    return marked(eqx.error_if(*unmarked((factor, ~fine)), msg=message), varying_axes(factor))

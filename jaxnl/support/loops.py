@@ -141,7 +141,7 @@ def fixed_point(
         stale = jnp.where(change < best, 0, stale + 1)
         return x, jnp.stack([steps + 1, scale, change, jnp.minimum(change, best), stale, error])
 
-    start = np.array([0, 0, np.inf, np.inf, 0, np.inf], size.dtype)
+    start: Any = np.array([0, 0, np.inf, np.inf, 0, np.inf], size.dtype)
     x, numbers = jax.lax.while_loop(unfinished, advance, (x, start))
     steps = numbers[0].astype(jnp.int32)
     return x, Report(ratio(numbers[5], numbers[1]), steps, steps, diverged(numbers))

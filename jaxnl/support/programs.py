@@ -56,7 +56,7 @@ class Program:
         return _is_smooth(self._jaxpr)
 
     def literals(self) -> list[np.ndarray]:
-        used = [var for eqn in self._jaxpr.eqns for var in eqn.invars] + self._jaxpr.outvars
+        used: Any = [var for eqn in self._jaxpr.eqns for var in eqn.invars] + self._jaxpr.outvars
         return [np.asarray(var.val, var.aval.dtype) for var in used if _is_number(var)]
 
     def __call__(self, numbers: tuple[Any, ...], *arguments: Any) -> list[Array]:
