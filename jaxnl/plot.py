@@ -32,6 +32,8 @@ def solution(solution: Solution, x: Any = None, *, ax: Any = None) -> Any:
         raise ValueError("Plot one solution of a batch: `jax.tree.map(lambda x: x[0], solution)`.")
     ax, ts = _axes(ax), np.linspace(0, np.max(solution.ts), 600)
     states = solution.evaluate(ts)
+    if states.ndim > 2:
+        raise ValueError("This solution has several columns. Solve for one to plot it.")
     density = abs(np.asarray(states)) ** 2
     n = density.shape[1]
     if x is None and n <= MAX_LINES:

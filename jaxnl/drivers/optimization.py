@@ -118,11 +118,8 @@ def optimize(
 
     def units(point: Point) -> np.ndarray:
         change = max(abs(objective.first.loss), abs(point.loss)) or 1
-        return experiment.packing.units(
-            experiment.unravel(point.x.astype(experiment.start.dtype)),
-            point.gradient,
-            change,  # pyright: ignore
-        )
+        x: Any = point.x.astype(experiment.start.dtype)
+        return experiment.packing.units(experiment.unravel(x), point.gradient, change)
 
     def is_stationary(point: Point) -> bool:
         """A loss also settles under a tiny learning rate, or an optimiser that pauses."""

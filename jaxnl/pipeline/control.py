@@ -15,15 +15,11 @@ from .method import Method
 
 # The share of `tol` that panels and iterations aim at.
 AIM = 0.02
-# Signals are probed at this many evenly spaced times, so no feature wider than T over this is
-# missed. A plan knows where the features were, and only looks for those that have moved.
-SEARCH, RECHECK = 1 << 16, 1 << 11
 
 
 class Goal(NamedTuple):
     accepted: Float[Array, ""]
     aim: Float[Array, ""]
-    probes: Any
 
 
 class Setting(NamedTuple):

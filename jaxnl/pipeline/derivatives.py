@@ -23,7 +23,7 @@ from ..support.lanes import marked, unmarked, varying_axes
 from ..support.programs import quickly_compiled
 from ..support.results import RESULTS
 from .adjoint import Derivative, adjoint
-from .control import RECHECK, SEARCH, Goal
+from .control import Goal
 from .forward import Inputs, Moving, Trajectory, forward, is_brief
 from .jumps import unattributed
 from .method import Method, with_anchors
@@ -50,7 +50,6 @@ class Context(eqx.Module):
     trajectory: Trajectory
     methods: tuple[Method, ...]  # to try in turn; the first has the trajectory's scheme
     tol: Float[Array, ""]
-    planned: bool = eqx.field(static=True)
     throw: bool = eqx.field(static=True)
 
 
@@ -100,9 +99,7 @@ def _run(*arguments: Array, request: Request) -> list[Array]:
         for positions, each, size in zip(request.directions, changes, sizes, strict=False)
     ]
     wanted: Any = request.wanted and spread(request.wanted, [leaves[i] for i in request.wanted])
-    goal = Goal(
-        ACCEPTED * context.tol, AIM * context.tol, _probes(context, inputs, directions, wanted)
-    )
+    goal = Goal(ACCEPTED * context.tol, AIM * context.tol)
 
     def attempt(number: int) -> Derivative:
         if wanted:
@@ -128,20 +125,6 @@ def _eagerly(*arguments: Array, request: Request) -> list[Array]:
 
 def _run_now(request: Request, *arguments: Array) -> list[Array]:
     return _run(*arguments, request=request)
-
-
-def _probes(context: Context, inputs: Inputs, directions: list[Inputs], wanted: Any) -> Any:
-    """A plan knows nothing of a pulse whose amplitude was zero, so that needs a full search."""
-    if not context.planned:
-        return SEARCH
-    dormant = [
-        (abs(number) <= 1e-9 * abs(number).max(initial=0)).any()
-        for moved in (*directions, *[wanted] * bool(wanted))
-        for signal, change in zip(inputs.model.signals, moved.model.signals, strict=True)
-        for number, step in zip(signal.numbers, change.numbers, strict=True)
-        if step is not None
-    ]
-    return jnp.where(jnp.array([False, *dormant]).any(), SEARCH, RECHECK)
 
 
 def _stack(

@@ -14,6 +14,10 @@ from ..support import jets
 from ..support.arrays import epsilon
 from .control import Control, Setting
 
+# Signals are probed at this many evenly spaced times, so no feature wider than T over this is
+# missed. Polynomials and waves have none to miss, and need only enough to expose aliasing.
+PROBES, GENTLE_PROBES = 1 << 16, 1 << 11
+
 
 def lay(
     model: Model,
@@ -52,8 +56,9 @@ def lay(
     count = control.density.panels[-1] + 8
     budget = jnp.maximum(goal.aim / (control.amplification * count), epsilon())
     size = max((int(np.prod(signal.shape)) for signal in model.signals), default=1)
+    most = GENTLE_PROBES if all(signal.program.gentle for signal in model.signals) else PROBES
     # Later meshes are nowhere coarser, so they cannot lose what the first has found.
-    probes = jnp.minimum(goal.probes, max(512, (1 << 25) // size)) * (control.passes == 0)
+    probes = min(most, max(512, (1 << 25) // size)) * (control.passes == 0)
     block = 128 if size < 64 else method.degree // 2 + 1
     scan = Scan(values, longest, units, budget if method.adaptive else jnp.inf, probes, block)  # pyright: ignore
     mesh, misfits = walk(scan, anchors, control.density, method.degree, method.capacity, stops)

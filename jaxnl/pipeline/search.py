@@ -13,8 +13,9 @@ from ..operators.host import DENSE, densely, on_host, parts
 from ..problem import Model
 from ..support.arrays import is_double, noise, real_dtype
 from ..support.results import RESULTS, SolveError
-from .control import AIM, SEARCH, Goal
+from .control import AIM, Goal
 from .forward import Inputs, Trajectory, forward, surveyed_now
+from .laying import PROBES
 from .method import Candidate, Method, Options, by_shape, candidates
 
 MAX_METHODS = 4
@@ -41,11 +42,11 @@ class Trial(NamedTuple):
         return RESULTS[self.trajectory.outcome.result] in [RESULTS[each] for each in results]
 
 
-def goal_for(tol: Any, probes: int = SEARCH, share: float = 1.0) -> Goal:
+def goal_for(tol: Any, share: float = 1.0) -> Goal:
     """The error that is accepted is this `share` of `tol`."""
     if isinstance(tol, float):
-        return Goal(*(np.asarray(x, real_dtype()) for x in (share * tol, AIM * tol, probes)))  # pyright: ignore
-    return Goal(share * tol, AIM * tol, np.asarray(probes, real_dtype()))
+        return Goal(*(np.asarray(x, real_dtype()) for x in (share * tol, AIM * tol)))  # pyright: ignore
+    return Goal(share * tol, AIM * tol)
 
 
 def search(model: Model, options: Options, goal: Goal, reuse: bool, show: bool = False) -> Trial:
@@ -181,7 +182,7 @@ def _even_density(model: Model, panels: int) -> Density:
 
 def require_finite_signals(model: Model) -> None:
     for signal in model.signals:
-        count = int(np.clip((1 << 22) // np.prod(signal.shape), 16, SEARCH))
+        count = int(np.clip((1 << 22) // np.prod(signal.shape), 16, PROBES))
         times = ((np.arange(count) + 0.382) / count * float(model.duration)).astype(real_dtype())
         finite = np.isfinite(np.asarray(signal(times)).reshape(count, -1)).all(1)  # pyright: ignore
         if not finite.all():

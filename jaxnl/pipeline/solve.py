@@ -17,7 +17,7 @@ from ..support import progress as bars
 from ..support.arrays import frozen, is_traced, namespace, own_settings, real_dtype
 from ..support.lanes import marked, unmarked, varying_axes
 from ..support.results import RESULTS, SolveError
-from .control import RECHECK, Goal
+from .control import Goal
 from .derivatives import Context
 from .forward import Inputs, Trajectory, forward, surveyed, surveyed_now
 from .method import Method, by_shape, for_derivatives
@@ -82,7 +82,7 @@ def solve(
         counts = np.arange(len(edges), dtype=real_dtype())
         arrays = (namespace(x).pad(x, spare, "edge") for x in (frozen(edges), counts))
         known = Density(*arrays), plan._amplification
-        goal = goal_for(tolerance if is_traced(tolerance) else float(tolerance), RECHECK)
+        goal = goal_for(tolerance if is_traced(tolerance) else float(tolerance))
         if eager := not is_traced((inputs, plan, jnp.zeros(()))):
             with bars.showing(progress):
                 found = _planned(inputs, method, goal, known, True, progress)
@@ -106,7 +106,7 @@ def solve(
     if plan is None and is_traced(model.duration):
         edges = edges * (model.duration / frozen(model.duration))
     tolerance = tolerance if is_traced(tolerance) else np.asarray(tolerance, real_dtype())
-    context = Context(found, methods, tolerance, plan is not None, throw)
+    context = Context(found, methods, tolerance, throw)
     solution = Solution(
         found.outcome.error, found.outcome.result, _stats(found), model, context, edges, None
     )

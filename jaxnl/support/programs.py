@@ -18,6 +18,12 @@ SMOOTH = {
     *("real", "imag", "conj", "complex", "convert_element_type"),
     *("broadcast_in_dim", "reshape", "slice", "squeeze", "concatenate"),
 }
+# A few of these make only polynomials and waves, which cannot hide a narrow pulse.
+GENTLE = {
+    *("add", "sub", "mul", "div", "neg", "integer_pow", "square", "sin", "cos"),
+    *("real", "imag", "conj", "complex", "convert_element_type", "broadcast_in_dim"),
+}
+MOST_GENTLE_STEPS = 32
 
 
 class Program:
@@ -54,6 +60,20 @@ class Program:
     def smooth(self) -> bool:
         """Whether it is sure to have no jump and no kink."""
         return _is_smooth(self._jaxpr)
+
+    @property
+    def gentle(self) -> bool:
+        """Whether it is sure to have no feature in its arguments that is narrow and isolated."""
+        varying = set(self._jaxpr.invars)
+        for eqn in self._jaxpr.eqns:
+            moving = [not isinstance(var, Literal) and var in varying for var in eqn.invars]
+            if not any(moving):
+                continue
+            name, power = eqn.primitive.name, eqn.params.get("y", 0)
+            if name not in GENTLE or (name == "div" and moving[1]) or not 0 <= power <= 8:
+                return False
+            varying.update(eqn.outvars)
+        return len(varying) <= MOST_GENTLE_STEPS and self.smooth
 
     def literals(self) -> list[np.ndarray]:
         used: Any = [var for eqn in self._jaxpr.eqns for var in eqn.invars] + self._jaxpr.outvars

@@ -110,3 +110,12 @@ def test_a_plan_serves_larger_weights_and_other_breaks():
     case = mild(weights=(3.0, 0.1), drives=[drive], breaks=[0.9])
     assert case.error(jaxnl.solve(case.problem(), plan)) < 1e-8
     assert len(plan.edges(case.problem())) == plan.panels + 1
+
+
+def test_a_plan_sees_a_pulse_that_has_become_narrow():
+    def problem(width):
+        kick = jaxnl.Drive(lambda t: (abs(t - 0.613) < width) / (2 * width), X)
+        return jaxnl.Problem(0 * Z, jaxnl.Condition(UP), 1.0, potential=kick)
+
+    plan = jaxnl.plan(problem(0.1), tol=1e-6)
+    assert jaxnl.solve(problem(2e-5), plan).evaluate(1.0)[0] == pytest.approx(np.cos(1), abs=1e-6)
