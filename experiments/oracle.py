@@ -66,7 +66,7 @@ class Case:
             return -1j * (total if mass is None else mass.solve(total)).ravel()
 
         stops = np.unique(np.concatenate([[0], ts, self.breaks, self.corners]))
-        stops = stops[stops <= np.max(ts)]
+        stops = stops[(stops >= 0) & (stops <= np.max(ts))]
         states = [start.astype(complex)]
         for a, b in itertools.pairwise(stops):
             # Evaluated just inside, so that a jump shows the side that this stretch is on.

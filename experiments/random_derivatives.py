@@ -24,6 +24,8 @@ GROUPS = {
     "condition": ("value", "weights"),
     "times": ("times", "duration", "edges", "readings"),
 }
+# On larger systems, which are slower to compile, these are traced with their neighbours.
+MERGED = ("signals", "times"), ("operators", "condition")
 
 
 class Draw(NamedTuple):
@@ -160,7 +162,9 @@ def computed(each: Draw) -> float:
         plan = jaxnl.plan(_problem(each, each.numbers), tol=each.tol) if each.planned else None
     except jaxnl.SolveError:
         return np.nan
-    traced = {name: jnp.asarray(each.numbers[name]) for name in GROUPS[each.group]}
+    small = each.cotangent.shape[1] <= 4
+    groups = [each.group] if small else next(pair for pair in MERGED if each.group in pair)
+    traced = {name: jnp.asarray(each.numbers[name]) for group in groups for name in GROUPS[group]}
     step = {name: jnp.zeros_like(x) for name, x in traced.items()} | {each.by: each.direction}
 
     def loss(moved: dict[str, Any]) -> Any:

@@ -34,7 +34,7 @@ def test_a_ground_state_whose_derivative_leaves_the_plans_subspace(transform):
     def problem(softening):
         return jaxnl.Problem(kinetic + potential(softening), jaxnl.Condition(ground), 4.0)
 
-    plan = jaxnl.plan(problem(0.5))
+    plan = jaxnl.plan(problem(0.5), calculus=jaxnl.Eigen())
     found = transform(lambda a: energy(jaxnl.solve(problem(a), plan).evaluate(4.0)))(0.5)
     exact = differences(
         lambda p: energy(final(matrix + np.diag(potential(*p)), ground, 4.0)), [0.5]
