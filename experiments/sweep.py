@@ -146,7 +146,12 @@ def differentiate(seed: int, systems: tuple = random_derivatives.SYSTEMS) -> Slo
 
 
 def sweep_derivatives(options: Any, seeds: range) -> None:
-    outcomes = [differentiate(seed) for seed in tqdm(seeds, disable=None)]
+    def program(seed: int) -> tuple:
+        each = random_derivatives.draw(seed)
+        return each.cotangent.shape, each.planned, each.mode, each.group
+
+    # Those that share a compiled program come together, so that it need not be kept.
+    outcomes = sorted(map(differentiate, tqdm(sorted(seeds, key=program), disable=None)))
     answered = [each for each in outcomes if each.answered]
     wrong = [each.seed for each in answered if not each.error <= 100 * each.tol]
     figures = dict(

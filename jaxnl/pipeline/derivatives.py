@@ -20,7 +20,7 @@ from ..collocation import Density
 from ..support import jets
 from ..support.arrays import factor_or_nan, frozen, magnitude, own_settings
 from ..support.lanes import marked, unmarked, varying_axes
-from ..support.programs import quickly_compiled
+from ..support.programs import make_room, quickly_compiled
 from ..support.results import RESULTS
 from .adjoint import Derivative, adjoint
 from .control import Goal
@@ -82,6 +82,7 @@ def _bind(request: Request, fixed: list, inputs: list, cotangent: list, directio
 
 @own_settings
 def _run(*arguments: Array, request: Request) -> list[Array]:
+    make_room()
     fixed, leaves, cotangent, changes = request.split(unmarked(arguments))
     context: Context = request.context.unflatten(fixed)
     inputs: Inputs = request.inputs.unflatten(leaves)

@@ -16,7 +16,7 @@ from ..support import jets
 from ..support.arrays import own_settings, peak
 from ..support.jets import measure
 from ..support.loops import do_while
-from ..support.programs import quickly_compiled
+from ..support.programs import make_room, quickly_compiled
 from ..support.results import RESULTS
 from .control import Control, Goal, Setting, first_control, tolerances_for
 from .estimate import verdict
@@ -180,6 +180,7 @@ def _solve(
     control: Control,
     show: bool,
 ) -> tuple[Control, Outcome, Any]:
+    make_room()
     (method, survey, goal, _), mesh, order = setting, laid.mesh, len(directions)
     scheme = scheme.on(mesh.lengths)
 

@@ -1,7 +1,9 @@
 """Compiling no more than is needed: traced functions that compare equal, and a quicker XLA."""
 
 import functools
+import gc
 from collections.abc import Callable, Hashable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -132,6 +134,23 @@ def quickly_compiled(function: Callable[..., Any], static: Any = (), brief: bool
     }
     options = {name: x for name, x in wanted.items() if x is not None and _known(name, x)}
     return jax.jit(function, static_argnums=static, compiler_options=options)
+
+
+def make_room() -> None:
+    """Call this while tracing a large program.
+
+    On a CPU each compiled kernel takes a few memory maps, a gradient has about a thousand, and
+    JAX keeps its programs. At Linux's limit on maps XLA aborts the process, so empty the caches
+    well before that.
+    """
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:
+        return
+    if used > 0.7 * limit:
+        jax.clear_caches()
+        gc.collect()
 
 
 @functools.cache
