@@ -199,6 +199,11 @@ class Calculus(eqx.Module):
     evenness: ClassVar[float] = 1.0
     takes_mass: ClassVar[bool] = False
 
+    @property
+    def fallible(self) -> bool:
+        """Whether a NaN is likelier to be its own failure than an overflow."""
+        return False
+
     def public(self) -> "Calculus":
         """As the user would write it."""
         return self

@@ -39,6 +39,10 @@ class Factorised(Calculus):
                 f"{self.linear_solver!r}."
             )
 
+    @property
+    def fallible(self) -> bool:
+        return self.linear_solver is not None
+
     def pace(self, equation: Equation, survey: Survey, degree: int) -> Pace:
         shift, frequency = plain_frame(survey)
         # The resolvents hold the shift, so the sweeps see v alone.

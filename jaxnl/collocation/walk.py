@@ -148,7 +148,7 @@ def _judge(
     # Beside a singularity, most of a signal's integral lies within the margins.
     tiny = length < 1e3 * MARGIN * epsilon() * end
     return excess, jnp.stack(
-        [jnp.maximum(total / done - rounding, 0) + 4 * tiny * blur, 0.05 * integrals]
+        [jnp.maximum(total / done - rounding, 0) + tiny * blur, 0.05 * integrals]
     )
 
 

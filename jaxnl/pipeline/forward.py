@@ -205,9 +205,9 @@ def _solve(
     settled, found = attempt(setting, scheme, systems, sweep_stack, control, order > 0, show)
     decision = decide(setting, mesh, settled, found, control)
     valid = _is_valid(inputs, survey) & ~jnp.isnan(laid.misfit[0].sum(-1) @ jnp.ones(mesh.capacity))
-    result = verdict(
-        found, method.solver, goal.accepted, settled.report.diverged, decision.full, valid
-    )
+    lost = method.calculus.fallible & jnp.isnan(found.totals.made)
+    diverged = settled.report.diverged | lost
+    result = verdict(found, method.solver, goal.accepted, diverged, decision.full, valid)
     local = tolerances_for(goal, control, mesh.count).local
     outcome = Outcome(settled.starts, local, found.error, result, decision.factors)
     return decision.control, outcome, decision.again & valid

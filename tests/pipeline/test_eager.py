@@ -180,7 +180,8 @@ def test_the_estimate_holds_at_a_singular_onset():
         Case(0 * Z, UP, 3.0, drives=[drive], breaks=[1.0]).problem(), throw=False
     )
     error = relative_error(solution.evaluate(3.0), expm(-2j * 2**0.5 * X) @ UP)
-    assert error < min(3 * solution.error, 1e-6)
+    # 3e-8 of the integral lies within one rounding error of the onset, where nothing can sample it.
+    assert error < min(10 * solution.error, 1e-7)
 
 
 def test_another_function_of_time_compiles_no_new_core(caplog):

@@ -94,7 +94,7 @@ def test_sparse_finite_elements_under_grad_and_vmap_and_their_factors_are_freed(
     assert superlu.stored() == before
 
 
-@pytest.mark.parametrize("solver", [lx.Tridiagonal(), lx.QR(), lx.BiCGStab(1e-12, 1e-12)])
+@pytest.mark.parametrize("solver", [lx.Tridiagonal(), lx.QR(), lx.GMRES(1e-12, 1e-12)])
 def test_a_solver_of_the_users_own(solver):
     matrix, a, x = banded([-1, 0, 1], 1), np.array([9j, 2 + 8j]), 1e-30 * hermitian(N, 2)[None, :1]
     resolvents = Resolvents(
