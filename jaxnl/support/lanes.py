@@ -47,11 +47,12 @@ def without_marks(jaxpr: Jaxpr) -> Jaxpr:
     def clean(x: Any) -> Any:
         if isinstance(x, Var | Literal):
             return rename(x) if isinstance(x, Var) else Literal(x.val, _plain(x.aval))
-        if isinstance(x, ClosedJaxpr):
+        if isinstance(x, ClosedJaxpr) and ClosedJaxpr is not Jaxpr:  # newer JAX has one class
             return x.replace(jaxpr=clean(x.jaxpr))
         if not isinstance(x, Jaxpr):
             return type(x)(map(clean, x)) if type(x) in (list, tuple) else x
         names = {name: clean(getattr(x, name)) for name in ("constvars", "invars", "outvars")}
+        names |= {"consts": x.consts} if ClosedJaxpr is Jaxpr else {}  # pyright: ignore
         return x.replace(eqns=list(map(step, x.eqns)), **names)
 
     def step(eqn: Any) -> Any:
