@@ -36,7 +36,7 @@ def main() -> None:
         tilt = jaxnl.Drive(lambda z: depth * jnp.sin(2 * np.pi * z / LENGTH), 2 * np.tanh(x / 2))
         return jaxnl.Problem(hamiltonian, mirror, LENGTH, potential=tilt)
 
-    # Planned on a resonance. The propagators do not depend on the phase, so vmap builds them once.
+    # Planned on a resonance, where errors are amplified most.
     plan = jaxnl.plan(cavity(np.real(energies[lowest]) * LENGTH, DEPTH), solver=jaxnl.Direct())
     phases = np.linspace(-np.pi, np.pi, options.phases)
 
