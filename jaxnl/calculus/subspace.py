@@ -20,6 +20,9 @@ from .survey import Survey
 
 MIN_SIZE, MAX_DENSE = 129, 2048
 FIRST_MODES, MAX_MODES = 64, 768
+# About the resolvent solves that one mode of a span takes, and the seconds that all may take. On a
+# 128² sparse grid, several hundred modes took minutes to find.
+SOLVES_PER_MODE, PATIENCE = 32, 15.0
 
 
 class Subspace(Eigen):
@@ -58,7 +61,7 @@ class Subspace(Eigen):
         """With enough modes for Ψ₀, and as many again for where the potential takes it."""
         if self._span is not None:
             return self
-        most, modes = min(MAX_MODES, equation.size // 16 * 8), self._modes
+        most, modes = _most_modes(equation), self._modes
         explore = quickly_compiled(_explore, 4)
         while True:
             span, distances, tails = map(
@@ -74,7 +77,7 @@ class Subspace(Eigen):
             modes = min(most, needed if needed < 1.7 * modes else 3 * modes)
 
     def enlarged(self, equation: Equation) -> Self | None:
-        modes = min(MAX_MODES, equation.size // 16 * 8, 3 * self._modes // 16 * 8)
+        modes = min(_most_modes(equation), 3 * self._modes // 16 * 8)
         return replace(self, _modes=modes, _span=None) if modes > self._modes else None
 
     def adjoint(self) -> Self:
@@ -92,7 +95,7 @@ class Subspace(Eigen):
             factor_cost(equation.hamiltonian, equation.mass),
         )
         # A plan does not pay for the span again, so that counts for a tenth.
-        span = 0.1 * 32 * (each.factorise + self._modes * equation.size * each.solve)
+        span = 0.1 * SOLVES_PER_MODE * (each.factorise + self._modes * equation.size * each.solve)
         return Cost(cost.product, cost.setup + span, cost.bytes + 16 * each.bytes)
 
     def prepare(
@@ -105,6 +108,12 @@ class Subspace(Eigen):
             equation, survey, workspace, basis, projector, fields["rates"] if self._stiff else None
         )
         return TruncatedScheme(**fields, equation=equation, lightness=survey.lightness, leaks=leaks)
+
+
+def _most_modes(equation: Equation) -> int:
+    each = factor_cost(equation.hamiltonian, equation.mass).solve * equation.size * SOLVES_PER_MODE
+    affordable = max(2 * FIRST_MODES, int(PATIENCE / each) // 16 * 16)
+    return min(MAX_MODES, equation.size // 16 * 8, affordable)
 
 
 def _span(equation: Equation, survey: Survey, workspace: Workspace, modes: int) -> Array:

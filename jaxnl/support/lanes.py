@@ -47,10 +47,10 @@ def without_marks(jaxpr: Jaxpr) -> Jaxpr:
     def clean(x: Any) -> Any:
         if isinstance(x, Var | Literal):
             return rename(x) if isinstance(x, Var) else Literal(x.val, _plain(x.aval))
-        if isinstance(x, ClosedJaxpr) and ClosedJaxpr is not Jaxpr:  # newer JAX has one class
-            return x.replace(jaxpr=clean(x.jaxpr))
-        if not isinstance(x, Jaxpr):
-            return type(x)(map(clean, x)) if type(x) in (list, tuple) else x
+        if type(x) in (list, tuple):
+            return type(x)(map(clean, x))
+        if not isinstance(x, Jaxpr):  # in newer JAX, a closed one is a `Jaxpr` too
+            return x.replace(jaxpr=clean(x.jaxpr)) if isinstance(x, ClosedJaxpr) else x
         names = {name: clean(getattr(x, name)) for name in ("constvars", "invars", "outvars")}
         names |= {"consts": x.consts} if ClosedJaxpr is Jaxpr else {}  # pyright: ignore
         return x.replace(eqns=list(map(step, x.eqns)), **names)
