@@ -26,6 +26,7 @@ import jax.numpy as jnp
 import numpy as np
 from race import report, workloads
 from race.report import ACCURACY, ADJOINT, CONTOUR, OURS, TARGETS, UNPLANNED, Mode, Point, Result
+from race.steady import Steady
 from race.workloads import Inputs, Workload
 
 # Who runs where, and the digits, −log₁₀ tol, at which the search for a tolerance starts. These are
@@ -33,6 +34,7 @@ from race.workloads import Inputs, Workload
 # dynamiqs and QuTiP have no FFT product, so they sit out the Fourier grids. QuTiP runs the method
 # that was its fastest on each workload.
 # The explicit methods already lose on trap-512 and their cost grows as n³, so trap-2048 has one.
+STEADY_PEERS = {"harmonic-balance": 6, "dynamiqs-gmres": 10, "qutip-propagator": 9}
 LINEUPS: dict[str, dict[str, float]] = {
     "qutrits": {
         "dynamiqs-dopri8": 6.75,
@@ -62,6 +64,8 @@ LINEUPS: dict[str, dict[str, float]] = {
     "well-2d": {"split-step": 9.125, "diffrax-dopri8": 11, OURS: 5},
     "chain": {"qutip-vern7": 9.75, "diffrax-dopri8": 10, "dynamiqs-dopri8": 10, OURS: 5.5},
     "atom": {"split-step": 6.5, "diffrax-dopri8": 10.75, OURS: 3.5},
+    "kerr": {"scipy-shooting": 9, **STEADY_PEERS, OURS: 5},
+    "two-mode": {"scipy-shooting": 9, **STEADY_PEERS, OURS: 5},
 }
 CONTESTANTS = sorted({name for lineup in LINEUPS.values() for name in lineup})
 
@@ -112,7 +116,7 @@ def _objective(final_state: Callable[..., jax.Array], mode: Mode) -> Callable[..
     return final_state if mode == "forward" else value_and_gradient
 
 
-def _load_ours(name: str, workload: Workload, mode: Mode) -> Prepare:
+def _load_ours(name: str, workload: Any, mode: Mode) -> Prepare:
     import jaxnl
 
     def prepare(tol: float) -> tuple[Callable[[], Any], str]:
@@ -134,8 +138,8 @@ def _load_ours(name: str, workload: Workload, mode: Mode) -> Prepare:
     return prepare
 
 
-def _load_peer(name: str, workload: Workload, mode: Mode) -> Prepare:
-    from race import peers
+def _load_peer(name: str, workload: Workload | Steady, mode: Mode) -> Prepare:
+    from race import peers, steady_peers
 
     library, _, method = name.partition("-")
     if library in ("dynamiqs", "qutip"):
@@ -143,6 +147,8 @@ def _load_peer(name: str, workload: Workload, mode: Mode) -> Prepare:
 
     @functools.cache  # The tolerance is an argument, so one compilation serves the whole search.
     def build() -> Callable[[float], Any]:
+        if isinstance(workload, Steady):
+            return steady_peers.PEERS[name](workload)
         if library == "qutip":
             return peers.qutip_solver(workload, method)
         inputs = workload.inputs()

@@ -27,13 +27,14 @@ QUBITS = [0, 1, 3, 4]
 CNOT = np.eye(4)[[0, 1, 3, 2]]
 
 
-def problem(pulses: list[Any], state: Any) -> jaxnl.Problem:
+def problem(pulses: list[Any]) -> jaxnl.Problem:
     drives = [jaxnl.Drive(pulse, control) for pulse, control in zip(pulses, CONTROLS, strict=True)]
-    return jaxnl.Problem(HAMILTONIAN, jaxnl.Condition(state), DURATION, potential=drives)
+    states = jaxnl.Condition(np.eye(9)[:, QUBITS])
+    return jaxnl.Problem(HAMILTONIAN, states, DURATION, potential=drives)
 
 
 def infidelity(solution: jaxnl.Solution, pulses: list[Any]) -> Any:
-    return 1 - jaxnl.gate_fidelity(CNOT, solution.evaluate(DURATION), QUBITS)
+    return 1 - jaxnl.gate_fidelity(CNOT, solution.evaluate(DURATION).T, QUBITS)
 
 
 def propagate_with_scipy(heights: np.ndarray) -> np.ndarray:
@@ -66,7 +67,6 @@ def main() -> None:
         problem,
         infidelity,
         start,
-        over=np.eye(9)[QUBITS],
         steps=options.steps,
         target=5e-7,
         progress=not options.json,
@@ -84,7 +84,7 @@ def main() -> None:
     axes[1].hlines(np.array([-1, 1]) * BOUND * 1e3 / GHZ, 0, DURATION, "k", "dotted")
     axes[1].set(xlabel="t (ns)", ylabel="amplitude (MHz)")
     axes[1].legend(ncols=4, fontsize="small", loc="lower center")
-    flipped = np.asarray(jaxnl.solve(problem(result.parameters, np.eye(9)[3])).evaluate(ts))
+    flipped = np.asarray(jaxnl.solve(problem(result.parameters)).evaluate(ts))[:, :, 2]
     populations = abs(flipped[:, QUBITS]) ** 2
     axes[2].plot(ts, populations, label=["00", "01", "10", "11"])
     axes[2].plot(ts, 1 - populations.sum(1), "k--", label="leaked")

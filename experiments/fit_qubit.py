@@ -1,15 +1,17 @@
 """Fit a qubit's Ramsey fringe or Rabi oscillation, by solving its Schrödinger equation.
 
-FILE has two columns: the wait (in ns, unless its header names another unit) or the drive amplitude,
-and then the signal. With no FILE, the data are simulated.
+FILE has a column of waits (in ns, unless its header names another unit) or of drive amplitudes, and
+one of the signal. It may also have an index, and the signal's errors. With no FILE, the data are
+simulated.
 """
 
-import re
+import argparse
 import sys
 from pathlib import Path
 from typing import Any
 
 import cli
+import columns
 import jax
 import jax.numpy as jnp
 import measurements
@@ -19,7 +21,8 @@ import jaxnl
 
 X, Z = np.array([[0, 1], [1, 0]]), np.array([1, -1])
 PULSE_NS = 40.0
-NANOSECONDS = {"ps": 1e-3, "ns": 1, "us": 1e3, "μs": 1e3, "ms": 1e6, "s": 1e9}
+# Waits with no unit that are all below this are not nanoseconds.
+SHORTEST = 1e-2
 
 
 def guess(x: np.ndarray, y: np.ndarray, rates: Any) -> tuple[dict[str, Any], float, float]:
@@ -38,10 +41,10 @@ def guess(x: np.ndarray, y: np.ndarray, rates: Any) -> tuple[dict[str, Any], flo
     return shared, frequency, rate
 
 
-def ramsey(waits: np.ndarray, signal: np.ndarray) -> tuple[Any, Any]:
+def ramsey(waits: np.ndarray, signal: np.ndarray, sigma: Any) -> tuple[Any, Any]:
     """The upper level turns at the detuning and fades in T2; a last pulse reads out ⟨X⟩."""
     if waits.min() < 0:
-        raise measurements.Unreadable("a wait is negative. Is the wait in the first column?")
+        raise measurements.Unreadable("a wait is negative. Choose the waits with --x-column.")
 
     def problem(p: dict[str, Any]) -> jaxnl.Problem:
         levels = [0, 2e-3 * np.pi * p["frequency_mhz"] - 1j / p["t2_ns"]]
@@ -53,12 +56,12 @@ def ramsey(waits: np.ndarray, signal: np.ndarray) -> tuple[Any, Any]:
 
     shared, frequency, rate = guess(waits, signal, np.geomspace(0.1, 10, 7) / waits.max())
     start = dict(shared, frequency_mhz=1e3 * frequency, t2_ns=1 / rate)
-    result = jaxnl.fit(problem, predict, start, signal)
+    result = jaxnl.fit(problem, predict, start, signal, sigma=sigma)
     best = result.parameters
     return result, lambda ts: predict(jaxnl.solve(problem(best), result.plan), best, ts)
 
 
-def rabi(amplitudes: np.ndarray, signal: np.ndarray) -> tuple[Any, Any]:
+def rabi(amplitudes: np.ndarray, signal: np.ndarray, sigma: Any) -> tuple[Any, Any]:
     """A resonant square pulse turns the qubit once round for each period of amplitude."""
 
     def problem(p: dict[str, Any], amplitude: Any) -> jaxnl.Problem:
@@ -71,7 +74,7 @@ def rabi(amplitudes: np.ndarray, signal: np.ndarray) -> tuple[Any, Any]:
 
     shared, frequency, _ = guess(amplitudes, signal, [0.0])
     result = jaxnl.fit(
-        problem, predict, dict(shared, period=1 / frequency), signal, over=amplitudes
+        problem, predict, dict(shared, period=1 / frequency), signal, sigma=sigma, over=amplitudes
     )
     best = result.parameters
     return result, jax.vmap(lambda a: predict(jaxnl.solve(problem(best, a), result.plan), best))
@@ -87,33 +90,49 @@ def simulate(kind: str) -> tuple[np.ndarray, np.ndarray]:
     return x, 0.5 - 0.4 * np.cos(2 * np.pi * x / 0.25) + noise
 
 
-def load(path: Path, kind: str) -> tuple[np.ndarray, np.ndarray]:
-    names, x, y = measurements.read(path)
-    if names and "signal" in names[0].lower() and "signal" not in names[1].lower():
-        names, x, y = names[::-1], y, x
+def load(options: argparse.Namespace) -> tuple[np.ndarray, np.ndarray, Any, dict[str, str]]:
+    """The swept values, the signal, any errors, and what was taken for each."""
+    table = measurements.read(options.file)
+    roles = columns.roles(table, options.x_column, options.y_column, options.error_column)
+    x, y, sigma = (None if index is None else table.columns[index] for index in roles)
+    assert x is not None and y is not None
     if len(np.unique(x)) < 8 or np.ptp(y) == 0:
         raise measurements.Unreadable(
             "a fit needs at least 8 distinct rows and a signal that varies."
         )
-    words = re.findall(r"[^\W_]+", names[0].casefold()) if names and kind == "ramsey" else []
-    return x * (NANOSECONDS.get(words[-1], 1) if words else 1), y
+    if sigma is not None and sigma.min() <= 0:
+        raise measurements.Unreadable("an error is not positive. Pass --error-column none.")
+    taken = {
+        f"{role}_column": "none" if index is None else columns.label(table, index)
+        for role, index in zip(("x", "y", "error"), roles, strict=True)
+    }
+    if options.kind == "rabi":
+        return x, y, sigma, taken
+    unit = columns.nanoseconds(options.unit) if options.unit else columns.time_unit(table, roles.x)
+    if unit is None and x.max() < SHORTEST:
+        raise measurements.Unreadable("the waits are too short for ns. Give their --unit.")
+    taken["unit"] = columns.SYMBOLS[unit] if unit else "ns, since none is given"
+    return x * (unit or 1), y, sigma, taken
 
 
 def main() -> None:
     parser = cli.parser(__doc__)
     parser.add_argument("kind", choices=["ramsey", "rabi"])
-    parser.add_argument("file", nargs="?", type=Path, metavar="FILE", help="a two-column CSV")
+    parser.add_argument("file", nargs="?", type=Path, metavar="FILE", help="a CSV or the like")
+    for flag, what in (("x", "waits or amplitudes"), ("y", "signal"), ("error", "errors, or none")):
+        parser.add_argument(f"--{flag}-column", help=f"of the {what}: a name, or a number from 1")
+    parser.add_argument("--unit", help="of the waits, such as us; by default the header's")
     options = parser.parse_intermixed_args()
 
     if options.file is None:
         print("No file was given, so the data are simulated.", file=sys.stderr)
     try:
-        x, y = load(options.file, options.kind) if options.file else simulate(options.kind)
-        result, curve = (ramsey if options.kind == "ramsey" else rabi)(x, y)
+        x, y, sigma, taken = load(options) if options.file else (*simulate(options.kind), None, {})
+        result, curve = (ramsey if options.kind == "ramsey" else rabi)(x, y, sigma)
     except (OSError, measurements.Unreadable, jaxnl.SolveError) as error:
         sys.exit(f"{options.file}: {error}")
 
-    figures: dict[str, Any] = dict(simulated=options.file is None, points=len(x))
+    figures: dict[str, Any] = dict(simulated=options.file is None, points=len(x), **taken)
     for name, value in result.parameters.items():
         figures |= {name: value, f"{name}_error": result.errors[name]}
     picture, ax = cli.figure(width=7)

@@ -1,4 +1,4 @@
-"""Read two columns of numbers from a text file, however a spreadsheet has saved it."""
+"""Read columns of numbers from a text file, however a spreadsheet has saved it."""
 
 import codecs
 import csv
@@ -14,6 +14,9 @@ GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark 
 # Not a spreadsheet's error, such as #DIV/0! or #N/A.
 COMMENT = re.compile(r"\s*#(?![A-Z/0-9]+[!?]|N/?[AV]\b|##)")
 OTHER = {".": ",", ",": "."}
+# In lower case, after `casefold`, which gives the micro sign the Greek letter's code.
+TIME_UNIT = r"(?:[fpnuμµm]|femto|pico|nano|mi[ck]ro|milli)?-?(?:s|secs?|seconds?|sekunden?)"
+PLAIN_UNIT = r"a\.?u\.?|arb\.?(?: units?)?|[mk]?v|%|-|counts?"
 
 Row = tuple[int, list[str]]
 
@@ -23,9 +26,9 @@ class Unreadable(ValueError):
 
 
 class Table(NamedTuple):
-    names: list[str]  # empty if there is no header
-    x: np.ndarray
-    y: np.ndarray
+    names: list[str]  # empty where the header gives none
+    columns: np.ndarray
+    notes: str  # the lines above the data that name no columns
 
 
 def read(path: Path) -> Table:
@@ -39,20 +42,68 @@ def read(path: Path) -> Table:
         (i for i, (_, cells) in enumerate(rows) if len(cells) > 1 and _numeric(cells)), None
     )
     if first is None:
-        raise Unreadable("no row holds two numbers and nothing else. Save just two columns as CSV.")
-    # A row of two cells with a number in it is damaged data, not a title.
-    while first and len(above := rows[first - 1][1]) == 2 and any(_numeric([c]) for c in above):
+        raise Unreadable("no row holds two or more numbers and nothing else. Save it as CSV.")
+    widths = [len(cells) for _, cells in rows[first:]]
+    width = max(widths, key=widths.count)
+    # A full row that is half numbers is damaged data, not a title.
+    while first and len(above := rows[first - 1][1]) == width and _half_numeric(above):
         first -= 1
     for line, cells in rows[first:]:
-        if len(cells) != 2 or not _numeric(cells):
-            raise Unreadable(f"line {line} must hold exactly two numbers, but holds {cells}.")
+        if len(cells) != width or not _numeric(cells):
+            raise Unreadable(f"line {line} must hold exactly {width} numbers, but holds {cells}.")
 
     mark = _decimal_mark(rows[first:], delimiter)
-    values = np.array(
-        [[_parse(cell, mark, line) for cell in cells] for line, cells in rows[first:]]
-    )
-    header = rows[first - 1][1] if first else []
-    return Table(header if len(header) == 2 else [], *values.T)
+    values = [[_parse(cell, mark, line) for cell in cells] for line, cells in rows[first:]]
+    names, notes = _header(lines[: rows[first][0] - 1], delimiter, width)
+    return Table(names, np.array(values).T, notes)
+
+
+def _half_numeric(cells: list[str]) -> bool:
+    return 2 * sum(_numeric([cell]) for cell in cells) >= len(cells)
+
+
+def _header(lines: list[str], delimiter: str, width: int) -> tuple[list[str], str]:
+    """The columns' names, from the last line that has them and any row of units under it."""
+    lines = [text for line in lines if (text := line.lstrip("\ufeff#%/ ").rstrip()).strip(",;|")]
+    for index in reversed(range(len(lines))):
+        if names := _names(lines[index], delimiter, width):
+            above = index and _names(lines[index - 1], delimiter, width)
+            if above and all(map(_is_unit, names)):
+                names = [
+                    f"{a} ({b.strip('()[]')})" if b else a
+                    for a, b in zip(above, names, strict=True)
+                ]
+                return names, "\n".join(lines[: index - 1] + lines[index + 1 :])
+            return names, "\n".join(lines[:index] + lines[index + 1 :])
+    return [""] * width, "\n".join(lines)
+
+
+def _is_unit(cell: str) -> bool:
+    bare = cell.strip("()[]").casefold()
+    return bare != cell.casefold() or bool(re.fullmatch(rf"{TIME_UNIT}|{PLAIN_UNIT}|", bare))
+
+
+def _names(line: str, delimiter: str, width: int) -> list[str] | None:
+    """`numpy.savetxt` leaves the header to its caller, who may use another delimiter."""
+    splits = [
+        [cell.strip() for cell in next(csv.reader([line], delimiter=each, skipinitialspace=True))]
+        for each in dict.fromkeys(delimiter + ";\t|,")
+        if each in line and each != " "
+    ]
+    if not splits and delimiter in " \t":
+        # A unit belongs to the word before it.
+        unit = rf"(\s*[(\[][^)\]]*[)\]]|\s*/\s*\S+|\s+(in\s+)?({TIME_UNIT})(?!\S))*"
+        words = re.finditer(rf'"[^"]*"|[^\s(\[/]+{unit}', line, re.IGNORECASE)
+        closed = re.findall(r"\S[^)\]]*[)\]]?", line)
+        splits = [re.split(r"\s{2,}", line), [word[0].strip('"') for word in words], closed]
+    for cells in splits:
+        while len(cells) > width and not (cells[-1] and cells[0]):
+            cells = cells[1:] if cells[-1] else cells[:-1]
+        if len(cells) == width:
+            return cells
+    # R leaves the index out of its header.
+    short = (cells for cells in splits if len(cells) == width - 1 > 1 and delimiter in line)
+    return next((["", *cells] for cells in short if delimiter != " "), None)
 
 
 def _decode(raw: bytes) -> str:

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Any
 
@@ -50,10 +50,7 @@ class Case:
 
     def evolve(self, start: np.ndarray, ts: Any, forced: bool = False, rtol: float = 3e-14) -> Any:
         """The columns of `start` at the times `ts`, by DOP853. If `forced`, with the source."""
-        static, *coupled = (
-            sp.diags_array(op) if np.ndim(op) == 1 else op
-            for op in (self.hamiltonian, *(op for _, op in self.drives))
-        )
+        static, *coupled = map(_matrix, (self.hamiltonian, *(op for _, op in self.drives)))
         mass = None if self.mass is None else splu(sp.csc_array(self.mass, dtype=complex))
 
         def rate(t: float, flat: np.ndarray, inner: tuple[float, float]) -> np.ndarray:
@@ -62,7 +59,7 @@ class Case:
             for (coefficient, _), operator in zip(self.drives, coupled, strict=True):
                 total = total + coefficient(t, np) * (operator @ y)
             if forced and self.source:
-                total = total + self.source(t, np)
+                total = (total.T + self.source(t, np)).T
             return -1j * (total if mass is None else mass.solve(total)).ravel()
 
         stops = np.unique(np.concatenate([[0], ts, self.breaks, self.corners]))
@@ -77,7 +74,8 @@ class Case:
         return np.array(states)[np.searchsorted(stops, ts)]
 
     def _loop(self, start: np.ndarray, **options: Any) -> np.ndarray:
-        return start + np.tensordot(self.weights, self.evolve(start, self.times, **options), 1)
+        terms = zip(self.weights, self.evolve(start, self.times, **options), strict=True)
+        return start + sum(_matrix(w) @ y if np.ndim(w) else w * y for w, y in terms)
 
     @functools.cached_property
     def closure(self) -> np.ndarray:
@@ -95,7 +93,7 @@ class Case:
         start, n = np.asarray(self.value, complex), len(self.value)
         if len(self.weights):
             if self.source:
-                start = start - self._loop(np.zeros(n), forced=True, rtol=rtol)
+                start = start - self._loop(0 * start, forced=True, rtol=rtol)
             if n <= MAX_PROPAGATOR:
                 start = np.linalg.solve(self.closure, start)
             else:
@@ -105,10 +103,75 @@ class Case:
                 assert not failed
         return self.evolve(start, ts, True, rtol)
 
-    def error(self, solution: jaxnl.Solution, rtol: float = 3e-14) -> float:
+    def error(self: Any, solution: jaxnl.Solution, rtol: float = 3e-14) -> float:
         """The relative error at both ends and at times that are on no grid."""
         ts = self.duration * np.append(np.arange(8) * 0.6180339887 % 1, 1)
-        return relative_error(solution.evaluate(ts), self.states(ts, rtol))
+        found, exact = solution.evaluate(ts), self.states(ts, rtol)
+        assert found.shape == exact.shape
+        return relative_error(found.reshape(len(ts), -1), exact.reshape(len(ts), -1))
+
+
+@dataclass(frozen=True)
+class OpenCase:
+    """A Lindblad equation. With no `value` in the `closed` case, its periodic steady state."""
+
+    closed: Case
+    jumps: Sequence[Any]
+
+    def problem(self) -> jaxnl.Problem:
+        case = self.closed
+        given = case.value, case.weights, case.times
+        return jaxnl.Problem(
+            case.hamiltonian,
+            jaxnl.Periodic() if case.value is None else jaxnl.Condition(*given),
+            case.duration,
+            potential=[jaxnl.Drive(lambda t, c=c: c(t, jnp), op) for c, op in case.drives],
+            breaks=case.breaks,
+            jumps=self.jumps,
+        )
+
+    @property
+    def duration(self) -> Any:
+        return self.closed.duration
+
+    @functools.cached_property
+    def flat(self) -> Case:
+        """For ρ as a vector, by Kronecker products."""
+        case, one = self.closed, np.eye(np.shape(self.closed.hamiltonian)[0])
+        effective = _matrix(case.hamiltonian) @ one
+        jumps = [_matrix(jump) @ one for jump in self.jumps]
+        effective = effective - 0.5j * sum(jump.conj().T @ jump for jump in jumps)
+        static = np.kron(effective, one) - np.kron(one, effective.conj())
+        static += 1j * sum(np.kron(jump, jump.conj()) for jump in jumps)
+        drives = []
+        for c, operator in case.drives:
+            matrix = _matrix(operator) @ one
+            drives.append((c, sp.csr_array(np.kron(matrix, one))))
+            drives.append(
+                (lambda t, xp, c=c: np.conj(c(t, xp)), sp.csr_array(-np.kron(one, matrix.conj())))
+            )
+        case = replace(case, hamiltonian=static, drives=drives)
+        if case.value is None:  # the first weight stands in for the equation that the others imply
+            ground = np.eye(one.size)[0]
+            weights = np.outer(ground, one.ravel()), -1
+            return replace(case, value=ground, weights=weights, times=(0.0, case.duration))
+        value = np.outer(case.value, np.conj(case.value)) if np.ndim(case.value) < 2 else case.value
+        weights = [np.kron(_matrix(w) @ one, one) if np.ndim(w) else w for w in case.weights]
+        return replace(case, value=np.ravel(value), weights=weights)
+
+    @property
+    def condition_number(self) -> float:
+        return self.flat.condition_number
+
+    def states(self, ts: Any, rtol: float = 3e-14) -> np.ndarray:
+        n = np.shape(self.closed.hamiltonian)[0]
+        return self.flat.states(ts, rtol).reshape(-1, n, n)
+
+    error = Case.error
+
+
+def _matrix(operator: Any) -> Any:
+    return sp.diags_array(operator) if np.ndim(operator) == 1 else operator
 
 
 def relative_error(states: Any, exact: np.ndarray) -> float:

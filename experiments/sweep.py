@@ -1,14 +1,16 @@
 """Solve or differentiate seeded random problems with no hints, and compare each with SciPy."""
 
 import sys
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import cli
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import random_derivatives
-from oracle import Case, log_uniform, random_hermitian
+from oracle import Case, OpenCase, log_uniform, random_hermitian
 from tqdm import tqdm
 
 import jaxnl
@@ -16,10 +18,13 @@ import jaxnl
 # Small sizes are listed more often, since SciPy takes long over the propagators of large ones.
 SIZES = (1, *(2, 3, 6, 12) * 4, 40, 40, 72)
 WELL_CONDITIONED = 1e4
+# One seed in three is of these kinds, in turn. Each has its sizes.
+KINDS = {"columns": (6,), "mirrors": (3, 72), "open": (3, 6), "steady": (3, 7)}
 
 
 class Outcome(NamedTuple):
     seed: int
+    kind: str
     tol: float
     condition_number: float
     successful: bool
@@ -97,16 +102,55 @@ def random_case(seed: int, sizes: tuple[int, ...] = SIZES) -> tuple[Case, float]
     return case, log_uniform(rng, 1e-10, 1e-3)
 
 
-def run(seed: int, sizes: tuple[int, ...] = SIZES, traced: bool = False) -> Outcome:
-    case, tol = random_case(seed, sizes)
-    if traced:
+def random_loop(seed: int, kind: str) -> tuple[Case | OpenCase, float]:
+    """With one drive and two weights, so that few programs serve them all."""
+    case, tol = random_case(seed, KINDS[kind])
+    rng, n, duration = np.random.default_rng([seed, 2]), len(case.value), case.duration
+    shape, operator = _coefficient(rng, duration), random_hermitian(rng, n)
+    weights = [log_uniform(rng, 0.05, 3) * np.exp(2j * np.pi * rng.random()) for _ in range(2)]
+    case = replace(
+        case,
+        weights=weights,
+        times=duration * np.minimum(1.3 * rng.random(2), 1),
+        drives=[(shape, operator * log_uniform(rng, 0.01, 20))],
+        source=None,
+        corners=shape.corners,
+    )
+    if kind == "columns":
+        return replace(case, value=rng.standard_normal((n, 3, 2)) @ [1, 1j]), tol
+    if kind == "mirrors":
+        mirror = random_hermitian(rng, n) + 1j * random_hermitian(rng, n)
+        phases = np.exp(2j * np.pi * rng.random(n))
+        return replace(case, weights=[weights[0] * mirror / 2, weights[1] * phases]), tol
+    loss = log_uniform(rng, 1e-4, 10) / duration
+    lowering = np.diag(np.sqrt(np.arange(1, n) / n), 1) + 0j
+    jumps = [loss**0.5 * lowering, (loss * rng.random()) ** 0.5 * random_hermitian(rng, n)]
+    case = replace(case, hamiltonian=(case.hamiltonian + case.hamiltonian.conj().T) / 2)
+    if kind == "steady":
+        case = replace(case, value=None, weights=(), times=())
+    return OpenCase(case, jumps), max(tol, 1e-8)  # SciPy's error is amplified too
+
+
+def kind_of(seed: int) -> str:
+    return list(KINDS)[seed // 3 % len(KINDS)] if seed % 3 == 2 else "plain"
+
+
+def run(
+    seed: int, sizes: tuple[int, ...] = SIZES, traced: bool = False, kind: str = "plain"
+) -> Outcome:
+    case, tol = random_case(seed, sizes) if kind == "plain" else random_loop(seed, kind)
+    if not traced:
+        solution = jaxnl.solve(case.problem(), tol=tol, throw=False)
+    elif isinstance(case, Case) and kind == "plain":
         solution = _solve_traced(case, tol)
     else:
-        solution = jaxnl.solve(case.problem(), tol=tol, throw=False)
+        ((shape, operator),) = (case if isinstance(case, Case) else case.closed).drives
+        drives = (jaxnl.Drive(shape, operator),)
+        solution = _jitted(eqx.tree_at(lambda p: p.potential, case.problem(), drives), tol)
     if jaxnl.RESULTS[solution.result]:
-        return Outcome(seed, tol, case.condition_number, False, np.nan, np.nan)
+        return Outcome(seed, kind, tol, case.condition_number, False, np.nan, np.nan)
     error = case.error(solution)
-    return Outcome(seed, tol, case.condition_number, True, float(solution.error), error)
+    return Outcome(seed, kind, tol, case.condition_number, True, float(solution.error), error)
 
 
 def _solve_traced(case: Case, tol: float) -> jaxnl.Solution:
@@ -185,7 +229,7 @@ def main() -> None:
     if options.derivatives:
         return sweep_derivatives(options, seeds)
     for seed in tqdm(seeds, disable=None):
-        outcomes.append(run(seed, traced=options.jit))
+        outcomes.append(run(seed, traced=options.jit, kind=kind_of(seed)))
     solved = [each for each in outcomes if each.successful]
     fair = [each for each in outcomes if each.condition_number < WELL_CONDITIONED]
     wrong = [each.seed for each in solved if not each.error <= 10 * each.tol]

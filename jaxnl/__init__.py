@@ -1,12 +1,12 @@
 """A differentiable solver for the driven Schrödinger equation with a condition nonlocal in time."""
 
 from . import plot, pulses
-from .analysis import diagnose, expectation, gate_fidelity, state_fidelity
+from .analysis import diagnose, expectation, floquet, gate_fidelity, state_fidelity
 from .calculus import Eigen, EllipseContour, HalfStripContour, Polynomial, Rational
 from .drivers import fit, optimize
 from .operators import Fourier, KroneckerSum, kinetic_finite_difference, kinetic_fourier
 from .pipeline import Plan, Solution, plan, solve
-from .problem import Condition, Drive, Problem
+from .problem import Condition, Drive, Periodic, Problem
 from .solvers import GMRES, Direct, FixedPoint, Shooting
 from .support.results import RESULTS, SolveError
 
@@ -22,6 +22,7 @@ __all__ = [
     "Fourier",
     "HalfStripContour",
     "KroneckerSum",
+    "Periodic",
     "Plan",
     "Polynomial",
     "Problem",
@@ -32,6 +33,7 @@ __all__ = [
     "diagnose",
     "expectation",
     "fit",
+    "floquet",
     "gate_fidelity",
     "kinetic_finite_difference",
     "kinetic_fourier",

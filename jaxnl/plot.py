@@ -27,22 +27,25 @@ def _axes(ax: Any) -> Any:
 
 
 def solution(solution: Solution, x: Any = None, *, ax: Any = None) -> Any:
-    """|ψ|² over time: a line for each of a few components, or an image over the positions `x`."""
+    """|ψ|², or ρ's populations, over time: a line for each of a few, or an image over `x`."""
     if solution.error.ndim:
         raise ValueError("Plot one solution of a batch: `jax.tree.map(lambda x: x[0], solution)`.")
     ax, ts = _axes(ax), np.linspace(0, np.max(solution.ts), 600)
     states = solution.evaluate(ts)
-    if states.ndim > 2:
+    mixed = bool(solution._model.equation.levels)
+    if states.ndim > 2 and not mixed:
         raise ValueError("This solution has several columns. Solve for one to plot it.")
-    density = abs(np.asarray(states)) ** 2
+    states = np.asarray(states)
+    density = np.diagonal(states, 0, 1, 2).real if mixed else abs(states) ** 2
     n = density.shape[1]
     if x is None and n <= MAX_LINES:
-        ax.plot(ts, density, label=[f"$|\\psi_{{{i}}}|^2$" for i in range(n)])
+        names = [rf"$\rho_{{{i},{i}}}$" if mixed else rf"$|\psi_{{{i}}}|^2$" for i in range(n)]
+        ax.plot(ts, density, label=names)
         ax.set(xlabel="t", ylabel="population")
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
     else:
         image = ax.pcolormesh(ts, np.arange(n) if x is None else x, density.T, rasterized=True)
-        ax.figure.colorbar(image, ax=ax, label=r"$|\psi|^2$")
+        ax.figure.colorbar(image, ax=ax, label="population" if mixed else r"$|\psi|^2$")
         ax.set(xlabel="t", ylabel="index" if x is None else "x")
     return ax
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
-from oracle import Case, random_hermitian
+from oracle import Case, OpenCase, random_hermitian
 
 import jaxnl
 
@@ -57,3 +57,16 @@ def run_python(*arguments, **options):
     done = subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def lowering(n):
+    return np.diag(np.sqrt(np.arange(1.0, n)), 1)
+
+
+def lossy(n=3, loss=0.1, amplitude=0.4, detuning=0.7, **changes):
+    """An anharmonic oscillator under a periodic drive. By default, its steady state."""
+    a = lowering(n)
+    hamiltonian = detuning * a.T @ a + 0.2 * a.T @ a.T @ a @ a + 0.15j * (a - a.T)
+    drive = (lambda t, xp: amplitude * xp.cos(np.pi * t), a + a.T)
+    case = replace(Case(hamiltonian, None, 2.0, drives=[drive]), **changes)
+    return OpenCase(case, [loss**0.5 * a, (0.2 * loss) ** 0.5 * a.T @ a])

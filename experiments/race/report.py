@@ -28,6 +28,8 @@ TARGETS: dict[str, dict[Mode, float]] = {
     "well-2d": {"forward": 4, "gradient": 4},
     "chain": {"forward": 3, "gradient": 3},
     "atom": {"forward": 1, "gradient": 1},
+    "kerr": {"forward": 20},
+    "two-mode": {"forward": 50},
 }
 
 

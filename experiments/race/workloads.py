@@ -28,6 +28,8 @@ from jaxtyping import Array, Complex, Float, Inexact
 from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import LinearOperator, gmres
 
+from .steady import Steady, kerr, lowering, shoot, two_mode
+
 if TYPE_CHECKING:
     import jaxnl
 
@@ -123,7 +125,7 @@ class Workload:
 
 def qutrits() -> Workload:
     """Two coupled qutrits in a rotating frame: small, dense and not stiff."""
-    a1, a2 = np.kron(_lowering(3), np.eye(3)), np.kron(np.eye(3), _lowering(3))
+    a1, a2 = np.kron(lowering(3), np.eye(3)), np.kron(np.eye(3), lowering(3))
     n1, n2 = a1.T @ a1, a2.T @ a2
     anharmonicity = n1 @ n1 - n1 + n2 @ n2 - n2
     return Workload(
@@ -141,11 +143,11 @@ def qutrits() -> Workload:
 
 def transmon() -> Workload:
     """Ten levels in the laboratory frame, driven for 250 periods of the carrier."""
-    a, n = _lowering(10), np.arange(10)
+    a, n = lowering(10), np.arange(10)
     return Workload(
         name="transmon",
-        hamiltonian=TAU * (5 * n - 0.165 * n * (n - 1)),
-        coupling=sp.csr_array(a + a.T),
+        hamiltonian=np.diag(TAU * (5 * n - 0.165 * n * (n - 1))),
+        coupling=a + a.T,
         pulse=lambda t, xp: 4 * t * (50 - t) / 50**2 * xp.cos(TAU * 5 * t),
         amplitude=TAU * 0.02,
         duration=50.0,
@@ -229,7 +231,7 @@ def atom() -> Workload:
     )
 
 
-def named(name: str) -> Workload:
+def named(name: str) -> Workload | Steady:
     """The workload of this name, which may be trap-n for any n ≥ 2."""
     family, _, size = name.partition("-")
     if family == "trap" and size.isdecimal() and int(size) >= 2:
@@ -240,14 +242,12 @@ def named(name: str) -> Workload:
         "well-2d": well_2d,
         "chain": chain,
         "atom": atom,
+        "kerr": kerr,
+        "two-mode": two_mode,
     }
     if name not in fixed:
         raise ValueError(f"Unknown workload {name!r}: choose from {', '.join(fixed)} or trap-<n>.")
     return fixed[name]()
-
-
-def _lowering(levels: int) -> Float[np.ndarray, "levels levels"]:
-    return np.diag(np.sqrt(np.arange(1, levels)), 1)
 
 
 def _normalised(state: np.ndarray) -> Float[np.ndarray, " n"]:
@@ -271,7 +271,7 @@ def as_sparse(operator: Operator) -> sp.csr_array:
     return sp.csr_array(sp.diags_array(operator) if operator.ndim == 1 else operator)
 
 
-def reference(workload: Workload, cache: Path | None = None) -> Complex[np.ndarray, " n"]:
+def reference(workload: Workload | Steady, cache: Path | None = None) -> Complex[np.ndarray, " n"]:
     """ψ(T) to a relative error of 1e-9, kept in the folder `cache` if one is given."""
     if cache is None:
         return _solve(workload)
@@ -289,12 +289,16 @@ def reference(workload: Workload, cache: Path | None = None) -> Complex[np.ndarr
     return state
 
 
-def _fingerprint(workload: Workload) -> str:
+def _fingerprint(workload: Workload | Steady) -> str:
     """A digest of the problem, so that a changed workload never meets a stale reference."""
     probe = np.cos(np.arange(workload.size))
-    slope = _vector_field(workload)
-    numbers = [np.vdot(probe, slope(f * workload.duration, probe)) for f in (0.37, 0.61)]
-    numbers += [workload.value @ probe, workload.duration, *workload.weights, *workload.times]
+    times = 0.37 * workload.duration, 0.61 * workload.duration
+    if isinstance(workload, Steady):
+        numbers = [np.outer(probe, probe).ravel() ** 3 @ abs(x).sum(1) for x in workload.generators]
+        numbers += [pulse(t, math) for pulse, _ in workload.drives for t in times]
+    else:
+        numbers = [np.vdot(probe, _vector_field(workload)(t, probe)) for t in times]
+        numbers += [workload.value @ probe, workload.duration, *workload.weights, *workload.times]
     # Ten digits, because the last few depend on the BLAS.
     return hashlib.sha256(" ".join(f"{z:.9e}" for z in numbers).encode()).hexdigest()[:8]
 
@@ -350,7 +354,9 @@ def _strang(workload: Workload, y: np.ndarray) -> np.ndarray:
     return np.array(states)
 
 
-def _solve(workload: Workload, tol: float = 1e-11) -> Complex[np.ndarray, " n"]:
+def _solve(workload: Workload | Steady, tol: float = 1e-11) -> Complex[np.ndarray, " n"]:
+    if isinstance(workload, Steady):  # a weak loss amplifies errors a thousandfold
+        return shoot(workload, tol / 100)
     if workload.modes is not None:
         return _solve_in_modes(workload, workload.modes, tol)
     n, weights = workload.size, np.array(workload.weights)

@@ -14,7 +14,7 @@ from ..calculus.half_strip import HalfStrip
 from ..operators import Box, Diagonal, Fourier
 from ..operators.host import DENSE, densely, on_host
 from ..pipeline import Plan, solve, survey_of
-from ..problem import Condition, Problem
+from ..problem import Condition, Periodic, Problem, ordinary
 from ..support.arrays import epsilon, is_double, noise
 from ..support.results import RESULTS
 from .zeros import characteristic, find_zeros, interpolated, searchable
@@ -29,7 +29,8 @@ class Diagnosis:
         condition_number: max(‖B‖, 1)·‖B⁻¹‖. For a large problem it is a bound or an estimate.
         resonance: The energy at which a singular B fails, if it has one.
         paper_test: Whether no zero of b lies in the half-strip round the spectrum. With a
-            potential this is neither necessary nor sufficient.
+            potential this is neither necessary nor sufficient. A weight that is an operator has no
+            b, so then it is False and there are no zeros.
         zeros: Zeros of b(z) = 1 + Σ α_k exp(−i t_k z) beside the spectrum.
         discrete_zeros: Those of the paper's b_N, on the plan's panels or on a single one.
         contour: Points along the plan's contour for its longest panels, or along the paper's.
@@ -47,6 +48,8 @@ class Diagnosis:
     eigenvalues: np.ndarray | None
     half_strip: tuple[float, float]
     _source: str  # how the condition number was found
+    _mirrored: bool
+    _steady: bool
 
     @property
     def verdict(self) -> str:
@@ -57,21 +60,23 @@ class Diagnosis:
         text = f"The problem is ill-posed: I + Σ α_k U(t_k) is singular, with {number}."
         if self._source == UNKNOWN:
             text = "The problem may be ill-posed: no method could invert I + Σ α_k U(t_k)."
+        if self._steady:
+            return f"{text} Its steady state is not unique. Add a jump that connects the sectors."
         if self.resonance is not None:
             text += f" The condition resonates at the energy {_number(self.resonance)}."
         return text + " Change the weights or the times, or add damping."
 
     def __repr__(self) -> str:
         left, height = self.half_strip
-        return "\n".join(
-            [
-                self.verdict,
-                f"H's spectrum lies in the half-strip Re z ≥ {left:.4g}, |Im z| ≤ {height:.4g}.",
-                f"Zeros of b: {self._describe(self.zeros)}.",
-                f"Zeros of b_N: {self._describe(self.discrete_zeros)}.",
-                f"The paper's test (v = 0) {'passes' if self.paper_test else 'fails'}.",
-            ]
-        )
+        spectrum = f"H's spectrum lies in the half-strip Re z ≥ {left:.4g}, |Im z| ≤ {height:.4g}."
+        test = [
+            f"Zeros of b: {self._describe(self.zeros)}.",
+            f"Zeros of b_N: {self._describe(self.discrete_zeros)}.",
+            f"The paper's test (v = 0) {'passes' if self.paper_test else 'fails'}.",
+        ]
+        if self._mirrored:
+            test = ["The paper's test does not apply, since the condition holds an operator."]
+        return "\n".join([self.verdict, spectrum, *test])
 
     def _describe(self, zeros: np.ndarray) -> str:
         if not len(zeros):
@@ -85,6 +90,8 @@ class Diagnosis:
 
 UNKNOWN = "not found"
 SINGLE_PANEL_DEGREE = 24
+# The propagator of a density matrix takes a solve for each entry, so it is built up to this many.
+FEW_ENTRIES = 64
 
 
 def _number(z: complex) -> str:
@@ -103,8 +110,15 @@ def diagnose(problem: Problem, plan: Plan | None = None) -> Diagnosis:
         return _diagnosis(problem, survey, plan)
 
 
-def _diagnosis(problem: Problem, survey: Survey, plan: Plan | None) -> Diagnosis:
-    weights, times = map(np.asarray, (problem.condition.weights, problem.condition.times))
+def _terms(problem: Problem) -> tuple[np.ndarray, np.ndarray, tuple]:
+    condition: Any = problem.condition
+    return np.asarray(condition.weights), np.asarray(condition.times), condition._mirrors
+
+
+def _diagnosis(given: Problem, survey: Survey, plan: Plan | None) -> Diagnosis:
+    problem = ordinary(given)
+    weights, times, mirrors = _terms(problem)
+    weights = weights * (not mirrors)
     values = _eigenvalues(problem)
     box = survey.spectrum if values is None else Box.around(values)
     strip = float(box.low), float(max(box.top, -box.bottom, 0))
@@ -113,20 +127,22 @@ def _diagnosis(problem: Problem, survey: Survey, plan: Plan | None) -> Diagnosis
     zeros = find_zeros(weights, times, low, high)
     edges, degree = np.array([0, survey.duration]), SINGLE_PANEL_DEGREE
     if plan is not None:
-        edges, degree = np.asarray(plan.edges(problem)), plan.degree
+        edges, degree = np.asarray(plan.edges(given)), plan.degree
     contour = _contour(plan, survey, float(np.diff(edges).max()), strip, high, zeros)
     discrete = find_zeros(*interpolated(weights, times, edges, degree), low, high)
 
-    number, limit, source, energy = _conditioning(problem, survey, values)
+    number, limit, source, energy = _conditioning(given, problem, survey, values)
     well_posed = bool(number < limit)
     if not well_posed and values is not None:
         with np.errstate(all="ignore"):
             residuals = np.nan_to_num(abs(characteristic(weights, times, values)), nan=np.inf)
         energy = values[residuals.argmin()] if residuals.min() < 1e3 / limit else energy
     resonance = None if well_posed or energy is None else complex(energy)
-    passes = not _inside(zeros, *strip).any()
+    passes = not (mirrors or _inside(zeros, *strip).any())
+    steady = bool(given.jumps) and isinstance(given.condition, Periodic)
+    spectral = zeros, discrete, contour, values, strip
     return Diagnosis(
-        well_posed, number, resonance, passes, zeros, discrete, contour, values, strip, source
+        well_posed, number, resonance, passes, *spectral, source, bool(mirrors), steady
     )
 
 
@@ -159,15 +175,18 @@ def _contour(
     return HalfStrip(strip[0] - height, height).curve(np.sinh(np.linspace(-reach, reach, 401)))[0]
 
 
-def _conditioning(problem: Problem, survey: Survey, values: Any) -> tuple[float, float, str, Any]:
+def _conditioning(
+    given: Problem, problem: Problem, survey: Survey, values: Any
+) -> tuple[float, float, str, Any]:
     """The condition number, the most that can be told from infinity, its source, and an energy."""
-    weights, times = map(np.asarray, (problem.condition.weights, problem.condition.times))
-    box = survey.spectrum
+    (weights, times, mirrors), box = _terms(problem), survey.spectrum
     if not weights.any():
         return 1.0, np.inf, "exact", None
     rounding = epsilon() * (10 + box.radius() * survey.duration)
-    if problem.size <= DENSE:
-        propagators, accuracy = _propagators(problem)
+    if problem.size <= (FEW_ENTRIES if given.jumps else DENSE):
+        propagators, accuracy = _propagators(given, problem)
+        for k, mirror in enumerate(mirrors):
+            propagators[k] = propagators[k] if mirror is None else on_host(mirror) @ propagators[k]
         matrix = np.eye(problem.size) + np.tensordot(weights, propagators, 1)
         if not (np.isfinite(matrix).all() and accuracy < 1e-2):
             return np.inf, 0, UNKNOWN, None
@@ -179,7 +198,7 @@ def _conditioning(problem: Problem, survey: Survey, values: Any) -> tuple[float,
             number = float(max(singular[0], 1) / singular[-1])
         return number, 0.1 / max(accuracy, rounding), "computed", energy if sharp else None
     if (
-        not problem.potential
+        not (problem.potential or mirrors)
         and values is not None
         and box.half.imag <= 64 * epsilon() * box.radius()
     ):
@@ -192,10 +211,18 @@ def _conditioning(problem: Problem, survey: Survey, values: Any) -> tuple[float,
                 None,
             )
     loop = float(survey.loop_gain)
-    if (survey.gain + survey.potential.top) * survey.duration < 1e-6 and loop < 1 - 1e-5:
+    passive = (survey.gain + survey.potential.top) * survey.duration < 1e-6
+    if passive and loop < 1 - 1e-5 and not mirrors:
         return (1 + loop) / (1 - loop), np.inf, "at most", None
+    if isinstance(given.condition, Periodic) and given.jumps:
+        solution = solve(given, tol=1e-4, throw=False)
+        if RESULTS[solution.result]:
+            return np.inf, 0, UNKNOWN, None
+        return 2 * float(solution._context.trajectory.amplification), np.inf, "estimated", None
     # How much B⁻¹ magnifies a state that occupies every mode.
-    rough = _restated(problem, Condition(noise(problem.size), weights, times))
+    state = noise(problem.size).reshape(given.size, -1).squeeze()
+    condition = given.condition if given.jumps else problem.condition
+    rough = _restated(given, eqx.tree_at(lambda c: c.value, condition, state))
     solution = solve(rough, tol=1e-4, throw=False)
     if RESULTS[solution.result]:
         return np.inf, 0, UNKNOWN, None
@@ -203,7 +230,7 @@ def _conditioning(problem: Problem, survey: Survey, values: Any) -> tuple[float,
     return float(max(1, (1 + loop) * size)), np.inf, "estimated", None
 
 
-def _restated(problem: Problem, condition: Condition) -> Problem:
+def _restated(problem: Problem, condition: Any) -> Problem:
     """With this condition, and no source."""
     return eqx.tree_at(
         lambda p: (p.condition, p.source), problem, (condition, None), is_leaf=lambda x: x is None
@@ -217,13 +244,15 @@ def _generator(problem: Problem) -> np.ndarray:
     )
 
 
-def _propagators(problem: Problem) -> tuple[np.ndarray, float]:
+def _propagators(given: Problem, problem: Problem) -> tuple[np.ndarray, float]:
     """U(t_k), and their accuracy."""
-    times = np.asarray(problem.condition.times)
+    times, n = _terms(problem)[1], problem.size
     if not problem.potential:
         generator = _generator(problem).astype(complex)
         with np.errstate(all="ignore"):
             return np.array([la.expm(-1j * t * generator) for t in times]), 0.0
-    initial = _restated(problem, Condition(np.eye(problem.size)))
-    solution = solve(initial, tol=1e-10 if is_double() else 1e-4, save_at=times, throw=False)
-    return np.asarray(solution.ys), float(solution.error)
+    options: Any = dict(tol=1e-10 if is_double() else 1e-4, save_at=times, throw=False)
+    starts = np.eye(n).reshape(n, given.size, given.size) if given.jumps else [np.eye(n)]
+    found = [solve(_restated(given, Condition(start)), **options) for start in starts]
+    columns = [np.asarray(each.ys).reshape(len(times), n, -1) for each in found]
+    return np.concatenate(columns, -1), max(float(each.error) for each in found)

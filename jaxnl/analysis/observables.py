@@ -6,12 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..operators import as_operator, as_state
+from ..operators import as_operator, as_state, from_kets
 from ..support.arrays import complex_dtype, own_settings
 
 
 def _as_states(states: Any, size: int) -> Complex[Array, "*batch n"]:
-    if hasattr(states, "dims") or np.shape(states) == (size, 1) != (1, 1):
+    states = from_kets(states)
+    if isinstance(states, list | tuple):
+        states = jnp.asarray(states)
+    if np.shape(states) == (size, 1) != (1, 1):
         states = as_state(states, "The state")
     states = jnp.asarray(states, complex_dtype())
     if states.shape[-1:] != (size,):
@@ -43,18 +46,19 @@ def gate_fidelity(target: Any, states: Any, subspace: Any = None) -> Float[Array
 
     Args:
         target: The d × d gate.
-        states: Shape `(d, n)`. Row j has evolved from basis state j of the subspace, as
-            `jax.vmap` over the initial states gives it.
+        states: Shape `(d, n)`. Row j has evolved from basis state j of the subspace. That is
+            `solution.evaluate(t).T`, if they were the columns of the condition's `value`.
         subspace: The d indices of its basis states, or those states as the rows of a `(d, n)`
             array. By default the first d.
     """
-    gate, states = as_operator(target, "`target`").matrix(), jnp.asarray(states, complex_dtype())
+    gate, subspace = as_operator(target, "`target`").matrix(), from_kets(subspace)
+    states = jnp.asarray(from_kets(states), complex_dtype())
     d = len(gate)
     subspace = np.arange(d) if subspace is None else subspace
     if states.shape[-2:-1] != (d,) or states.shape[-1] < d or len(subspace) != d:
         raise ValueError(
             f"A {d} × {d} gate needs {d} states as rows and a `subspace` of {d}, but got shape "
-            f"{states.shape} and a subspace of {len(subspace)}."
+            f"{states.shape} and a subspace of {len(subspace)}. For columns, pass `states.T`."
         )
     if np.ndim(subspace) == 1:
         if not all(0 <= index < states.shape[-1] for index in np.asarray(subspace)):

@@ -4,6 +4,7 @@ from .base import Calculus, Cost, Loaded, Nodal, Pace, Scheme, State
 from .eigen import Eigen
 from .ellipse import EllipseContour
 from .half_strip import HalfStripContour
+from .liouville import Liouville
 from .mean_potential import MeanPotential
 from .node_sweeps import NodeSweeps
 from .polynomial import Polynomial
@@ -12,7 +13,15 @@ from .subspace import Subspace
 from .survey import Average, Survey, glance_times, presumed, survey
 
 # Those that are chosen among. One that the user names brings its subclasses from here.
-CALCULI = (Eigen(), Subspace(), NodeSweeps(), MeanPotential(), Rational(), Polynomial())
+CALCULI = (
+    Eigen(),
+    Subspace(),
+    NodeSweeps(),
+    MeanPotential(),
+    Liouville(),
+    Rational(),
+    Polynomial(),
+)
 
 __all__ = [
     "CALCULI",

@@ -141,6 +141,10 @@ class Scheme(eqx.Module):
         values = 1 + jnp.tensordot(weights, self.turn(times), 1)
         return lambda defect: defect / values
 
+    def inverse_steady(self, table: Panel, count: Any) -> Callable[[State], State] | None:
+        """A rough inverse of the condition for an open system's steady state, if there is one."""
+        return None
+
     def dropped(
         self, panel: Loaded, start: State, states: Nodal, force: Callable[[], Nodal]
     ) -> Nodal | None:
@@ -198,6 +202,8 @@ class Calculus(eqx.Module):
     # How many times more panels it is worth to have them all equal.
     evenness: ClassVar[float] = 1.0
     takes_mass: ClassVar[bool] = False
+    # Whether a weight may be an operator, which can take a state anywhere.
+    takes_mirrors: ClassVar[bool] = True
 
     @property
     def fallible(self) -> bool:

@@ -100,6 +100,8 @@ class Eigen(Calculus):
         return Eigen()
 
     def fitted(self, equation: Equation, survey: Survey, tol: float) -> Self | None:
+        if equation.levels:
+            return None
         if equation.size <= SMALL or not survey.measured:
             return self
         fast = self.fast_part(equation)

@@ -35,12 +35,14 @@ class Subspace(Eigen):
 
     complete: ClassVar[bool] = False
     shares_work: ClassVar[bool] = True
+    takes_mirrors: ClassVar[bool] = False
 
     def fitted(self, equation: Equation, survey: Survey, tol: float) -> Self | None:
         fast, spectrum = super().fast_part(equation), survey.spectrum
         dense = factor_kind(equation.hamiltonian, equation.mass) == "dense"
         if (
             equation.size < MIN_SIZE
+            or equation.levels
             or (fast and not fast[1])
             or (dense and equation.size > MAX_DENSE)
         ):

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from ..operators import POINT, Box, Operator, summands
-from ..problem import Equation, Model, Signal
+from ..problem import Equation, Model, Signal, Term
 from ..support.arrays import magnitude, peak, ratio, real_dtype
 
 # Averages come from this many times. The search for short pulses is the walk's, and much finer.
@@ -57,8 +57,9 @@ class Survey(eqx.Module):
     integrals: Float[Array, "signals"]  # of each signal's size
     potential: Box  # on average
     mean_potential: Any
-    loop_gain: Any  # Σ|α_k| ‖U(t_k)‖, with any gain taken to be mild
+    loop_gain: Any  # Σ‖α_k‖ ‖U(t_k)‖, with any gain taken to be mild
     measured: bool = eqx.field(static=True, default=True)
+    paired: bool = eqx.field(static=True, default=False)  # whether a matrix acts as a commutator
 
     @property
     def spectrum(self) -> Box:
@@ -71,13 +72,18 @@ class Survey(eqx.Module):
     def potential_boxes(self, samples: tuple[Any, ...], axes: int) -> Box:
         """Round v, for samples with this many leading `axes`."""
         boxes = [
-            _box_of_values(values, axes).times(self.lightness) if box is None else box.times(values)
+            _box_of_values(values, axes, self.paired).times(self.lightness)
+            if box is None
+            else box.times(values)
             for box, values in zip(self.operators, samples, strict=False)
         ]
         return POINT.plus(*boxes)
 
 
-def _box_of_values(values: Any, axes: int) -> Box:
+def _box_of_values(values: Any, axes: int, paired: bool) -> Box:
+    if paired:
+        box = _box_of_values(values, axes, False)
+        return Box(2j * box.centre.imag, 2 * box.half)
     if values.ndim == axes + 1:
         return Box.around(values)
     off = 1 - np.eye(values.shape[-1], dtype=real_dtype())
@@ -88,7 +94,7 @@ def _box_of_values(values: Any, axes: int) -> Box:
 
 
 def survey(model: Model, averages: tuple[Average, ...]) -> Survey:
-    equation, duration = model.equation, model.duration
+    equation, duration, paired = model.equation, model.duration, bool(model.equation.levels)
     masses, lightness = _masses(equation.mass)
     state = model.value[0] if len(model.value) == 1 else model.value.sum(0)
     push = averages[-1].profile * (duration * lightness) if equation.forced else None
@@ -112,10 +118,10 @@ def survey(model: Model, averages: tuple[Average, ...]) -> Survey:
     for operator, box, average in zip(equation.operators, operators, averages, strict=False):
         value = average.value
         if operator is None or box is None:
-            image = value * state if value.ndim == 1 else value @ state
-            strengths.append(lightness * equation.size ** (value.ndim - 1))
-            box = _box_of_values(value, 0).times(lightness)
-            wobble = average.variation * lightness * equation.size ** ((value.ndim - 1) / 2)
+            image = Term(None, 0).apply((value[None],), state[None, None])[0, 0]
+            strengths.append((1 + paired) * lightness * len(value) ** (value.ndim - 1))
+            box = _box_of_values(value, 0, paired).times(lightness)
+            wobble = average.variation * lightness * len(value) ** ((value.ndim - 1) / 2)
         else:
             image = value * operator.apply(state)
             strengths.append(box.radius())
@@ -128,6 +134,9 @@ def survey(model: Model, averages: tuple[Average, ...]) -> Survey:
     gain = equation.hamiltonian.gain()
     gain = gain if equation.mass is None else jnp.maximum(gain, 0) * lightness
     rate = jnp.minimum(gain + potential.top, 1 / duration)
+    sizes = abs(model.weights)
+    if model.mirrors:
+        sizes *= jnp.array([1 if each is None else each.norm() for each in model.mirrors])
     found = Survey(
         duration,
         scale,
@@ -141,7 +150,8 @@ def survey(model: Model, averages: tuple[Average, ...]) -> Survey:
         duration * jnp.array([average.size for average in averages], real_dtype()),
         potential,
         mean_potential,
-        abs(model.weights) @ jnp.exp(rate * model.times),
+        sizes @ jnp.exp(rate * model.times),
+        paired=paired,
     )
     return jax.tree.map(jnp.asarray, found)
 
@@ -161,7 +171,7 @@ def presumed(model: Model) -> Survey:
     equation: Equation = model.equation
     rest = summands(equation.hamiltonian)[1:]
     # Most large operators are grids in one dimension, whose energies grow as n².
-    half = max(15, equation.size**2 / 80)
+    half = max(15, (equation.levels or equation.size) ** 2 / 80)
     driven = bool(equation.operators)
     return Survey(
         duration=1.0,

@@ -1,7 +1,18 @@
 """Panels, their matrices, and functions of time as arrays. Knows nothing of H."""
 
 from .anchors import Anchors, Motion
-from .mesh import MARGIN, Density, Mesh, Panel, Reading, count_below, sample, tabulate
+from .mesh import (
+    MARGIN,
+    Density,
+    Mesh,
+    Panel,
+    Reading,
+    count_below,
+    extent,
+    sample,
+    sample_times,
+    tabulate,
+)
 from .rules import (
     barycentric,
     collocation,
@@ -24,11 +35,13 @@ __all__ = [
     "barycentric",
     "collocation",
     "count_below",
+    "extent",
     "integration_eigensystem",
     "interpolation",
     "lagrange",
     "resolvable_phase",
     "sample",
+    "sample_times",
     "tabulate",
     "walk",
 ]

@@ -28,6 +28,7 @@ class Anchors(eqx.Module):
 
     Anchors that coincide but may move apart keep a segment of length zero between them. In it,
     each signal has passed its own breaks and no others, which gives each break its own derivative.
+    One more column stands for a function that has no breaks of its own.
     """
 
     times: Float[Array, "anchors"]
@@ -82,11 +83,11 @@ class Anchors(eqx.Module):
         self.times = fixed + (times - frozen(times))
         self.kept = apart | ((self.moving[1:] | self.moving[:-1]) & ~ended[:-1])
 
-        none = jnp.zeros((len(apart), len(model.signals)), bool)
+        none = jnp.zeros((len(apart), len(groups)), bool)
         self.passed = self.ambiguous = self.carried = none
         if len(breaks) and (any(motion.breaks) or motion.duration or marks_move is not False):
             # A signal's own breaks take precedence over those of the whole problem.
-            mine, ours = owner[:, None] == np.arange(len(model.signals)), owner[:, None] == SHARED
+            mine, ours = owner[:, None] == np.arange(len(groups)), owner[:, None] == SHARED
             own, shared = _around(fixed, mine), _around(fixed, ours)
             self.carried = _around(fixed, (mine | ours) & self.moving[:, None]).any(0)
             self.passed, coming = jnp.where(own.any(0), own, shared)

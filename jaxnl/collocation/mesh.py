@@ -75,7 +75,8 @@ class Density(eqx.Module):
         return Density(mesh.edges, counts.astype(mesh.edges.dtype))
 
     def padded(self, capacity: int) -> "Density":
-        return jax.tree.map(lambda x: jnp.pad(x, (0, capacity + 1 - len(x)), "edge"), self)
+        spare = max(capacity + 1 - len(self.knots), 0)
+        return jax.tree.map(lambda x: jnp.pad(x[: capacity + 1], (0, spare), "edge"), self)
 
     def next_edge(self, start: Any, stop: Any) -> Float[Array, ""]:
         """The first of the edges that share the density out equally from `start` to `stop`."""
@@ -98,7 +99,7 @@ class Panel(eqx.Module):
     start: Float[Array, ""]
     length: Float[Array, ""]
     samples: tuple[Inexact[Array, "nodes ..."], ...]  # of the potential's signals
-    source: Inexact[Array, "nodes n"] | None
+    source: Inexact[Array, "nodes #columns n"] | None
 
 
 def sample_times(start: Any, end: Any, points: Any) -> Any:
@@ -108,23 +109,28 @@ def sample_times(start: Any, end: Any, points: Any) -> Any:
     return times + frozen(jnp.clip(times, low, high) - times)
 
 
+def extent(anchors: Anchors, mesh: Mesh, index: Any) -> tuple[Any, Any, Float[Array, "signals"]]:
+    """A panel's start and end, and a step in time for each signal.
+
+    A panel of no length lies just before its time, or just after it. For any other the steps are 0.
+    """
+    segment, edges = mesh.segment[index], rows(mesh.edges, index, 2)
+    ends = rows(anchors.times, segment, 2)
+    start, end = jnp.where(edges == frozen(ends), ends, edges)
+    step = (edges[0] == edges[1]) * (
+        MARGIN * epsilon() * edges[0] + epsilon() ** 2 * mesh.edges[-1]
+    )
+    return start, end, jnp.where(anchors.passed[segment] | (edges[0] == 0), step, -step)
+
+
 def sample(
     signals: tuple[Signal, ...], forced: bool, anchors: Anchors, mesh: Mesh, degree: int, index: Any
 ) -> Panel:
     """The panel of this index. If `forced`, the last signal is the source."""
-    segment, edges = mesh.segment[index], rows(mesh.edges, index, 2)
-    ends = rows(anchors.times, segment, 2)
-    start, end = jnp.where(edges == frozen(ends), ends, edges)
-    times = sample_times(start, end, collocation(degree).nodes.astype(edges.dtype))
-    # A panel of no length lies just before its time, or just after it.
-    step = (edges[0] == edges[1]) * (
-        MARGIN * epsilon() * edges[0] + epsilon() ** 2 * mesh.edges[-1]
-    )
-    forward = anchors.passed[segment] | (edges[0] == 0)
-    values = [
-        signal(times + jnp.where(forward[k], step, -step)) for k, signal in enumerate(signals)
-    ]
-    source = values.pop() if forced else None
+    start, end, steps = extent(anchors, mesh, index)
+    times = sample_times(start, end, collocation(degree).nodes.astype(start.dtype))
+    values = [signal(times + steps[k]) for k, signal in enumerate(signals)]
+    source = values.pop()[:, None] if forced else None
     return Panel(start, end - start, tuple(values), source)
 
 

@@ -54,7 +54,7 @@ class Experiment:
         self.tol: float = checked_tolerance(self.options.get("tol"))
         # Sweeps tend to end on their hardest case.
         if first is None and (
-            self._case(self.start, -1).size > UNPLANNED or set(options) - {"tol"}
+            _unknowns(self._case(self.start, -1)) > UNPLANNED or set(options) - {"tol"}
         ):
             first = self._plan_at(self.start, -1)
         self.plan, self.traced = first, self._trace(first)
@@ -125,6 +125,10 @@ class Experiment:
             transform, *traced, x.astype(self.start.dtype), setting
         )
         return list(map(np.asarray, found))
+
+
+def _unknowns(problem: Problem) -> int:
+    return problem.size ** (2 if problem.jumps else 1)
 
 
 def _apply(

@@ -1,12 +1,13 @@
 """What H and V are, bounds on their spectra, and the conversion of users' input."""
 
-from .base import NANO, Entries, Operator
+from .base import NANO, Entries, Operator, from_kets, is_qutip
 from .bases import Basis, IdentityBasis, MatrixBasis
 from .box import POINT, Box
-from .convert import as_operator, as_state, is_qutip
+from .convert import as_operator, as_state, is_operator
 from .dense import Dense, Diagonal
 from .diagonalise import diagonalise, split_diagonal, split_fast, transform_cost
 from .kinetic import kinetic_finite_difference, kinetic_fourier
+from .lindbladian import Lindbladian, Trace
 from .matrix_free import MatrixFree
 from .sparse import Banded, Pattern, Sparse
 from .structured import Fourier, KroneckerSum
@@ -24,15 +25,19 @@ __all__ = [
     "Fourier",
     "IdentityBasis",
     "KroneckerSum",
+    "Lindbladian",
     "MatrixBasis",
     "MatrixFree",
     "Operator",
     "Pattern",
     "Sparse",
     "Sum",
+    "Trace",
     "as_operator",
     "as_state",
     "diagonalise",
+    "from_kets",
+    "is_operator",
     "is_qutip",
     "kinetic_finite_difference",
     "kinetic_fourier",

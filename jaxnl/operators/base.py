@@ -5,15 +5,18 @@ import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from ..support.arrays import as_inexact, complex_dtype, noise, norm, own_settings, real_dtype
+from ..support.arrays import as_inexact, complex_dtype, noise, norm, own_settings, ratio, real_dtype
 from .box import Box
 
 # Costs are rough seconds on two CPU cores. Only their order matters.
 NANO = 1e-9
+# Steps of the power method, for a norm to within a few per cent.
+POWER_STEPS = 12
 
 
 class Entries(NamedTuple):
@@ -85,6 +88,14 @@ class Operator(eqx.Module):
         """
         return self.diagonal().imag.max() + norm(self._off_diagonal()[1, 0])
 
+    def norm(self) -> Float[Array, ""]:
+        """About the largest singular value, from below."""
+
+        def step(_: Any, x: Array) -> Array:
+            return self.transpose().apply(self.apply(ratio(x, norm(x))).conj()).conj()
+
+        return norm(jax.lax.fori_loop(0, POWER_STEPS, step, jnp.asarray(noise(self.size)))) ** 0.5
+
     def _off_diagonal(self) -> Complex[Array, "2 2 n"]:
         """S and A in S + iA, less their diagonals, applied to a rough and to a flat vector."""
         x = np.stack([noise(self.size), np.ones(self.size, complex_dtype())])
@@ -120,7 +131,21 @@ class Operator(eqx.Module):
 
     @own_settings
     def __matmul__(self, state: Any) -> Complex[Array, "n"]:
-        return self.apply(jnp.asarray(state, complex_dtype()).T).T
+        return self.apply(jnp.asarray(from_kets(state), complex_dtype()).T).T
+
+
+def is_qutip(value: Any) -> bool:
+    return hasattr(value, "full") and hasattr(value, "dims")
+
+
+def from_kets(value: Any) -> Any:
+    """QuTiP's objects as arrays, in lists too. A ket becomes a vector."""
+    if isinstance(value, list | tuple):
+        return [from_kets(each) for each in value]
+    if not is_qutip(value):
+        return value
+    matrix = value.full()
+    return matrix[:, 0] if matrix.shape[1] == 1 else matrix
 
 
 @functools.singledispatch

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from jaxtyping import Array, Complex
 
 from ..support.arrays import as_inexact, complex_dtype, namespace
-from .base import Entries, Operator
+from .base import Entries, Operator, is_qutip
 from .dense import Dense, Diagonal
 from .matrix_free import MatrixFree, require_precision
 from .sparse import concatenate, from_entries
@@ -27,7 +27,13 @@ def as_operator(value: Any, name: str) -> Operator:
     if callable(value):
         raise TypeError(
             f"{name} must be constant, but got {type(value).__name__}. Put what depends on time "
-            "in `potential`, or wrap a product x ↦ Ax in `lineax.FunctionLinearOperator`."
+            "in `potential`, as `jaxnl.Drive(coefficient, operator)`, or wrap a product x ↦ Ax in "
+            "`lineax.FunctionLinearOperator`."
+        )
+    if isinstance(value, list | tuple) and any(map(_is_term, value)):
+        raise TypeError(
+            f"{name} must be one operator, but is a list of terms. Add up the constant ones, and "
+            "write each [H₁, f] as `potential=[jaxnl.Drive(f, H₁), ...]`."
         )
     array = as_inexact(value, name)
     if array.ndim == 1 and array.size:
@@ -54,8 +60,18 @@ def as_state(value: Any, name: str, columns: bool = False) -> Complex[Array, "n 
     return array.astype(complex_dtype())
 
 
-def is_qutip(value: Any) -> bool:
-    return hasattr(value, "full") and hasattr(value, "dims")
+def is_operator(value: Any) -> bool:
+    """Whether it is one operator, and not a number or a list."""
+    objects = isinstance(value, Operator | lx.AbstractLinearOperator) or is_qutip(value)
+    return objects or len(getattr(value, "shape", ())) == 2
+
+
+def _is_term(value: Any) -> bool:
+    """An entry of QuTiP's list [H₀, [H₁, coefficient], …]."""
+    paired = isinstance(value, list | tuple) and len(value) == 2
+    if paired and (is_operator(value[0]) or callable(value[1]) or isinstance(value[1], str)):
+        return True
+    return is_operator(value) and getattr(value, "shape", ())[:1] != (1,)
 
 
 def _is_jax_sparse(value: Any) -> bool:

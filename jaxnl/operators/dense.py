@@ -48,6 +48,9 @@ class Diagonal(Operator):
     def gain(self) -> Float[Array, ""]:
         return self.values.imag.max()
 
+    def norm(self) -> Float[Array, ""]:
+        return abs(self.values).max()
+
 
 class Dense(Operator):
     values: Inexact[Array, "n n"]

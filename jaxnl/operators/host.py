@@ -4,11 +4,12 @@ import functools
 from typing import Any
 
 import equinox as eqx
+import jax.core
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from ..support.arrays import complex_dtype, epsilon, noise, own_settings
+from ..support.arrays import complex_dtype, epsilon, is_traced, noise, own_settings, real_dtype
 from .base import Operator
 from .dense import Dense, Diagonal
 from .structured import KroneckerSum
@@ -72,3 +73,13 @@ def is_real(operator: Operator) -> bool:
     hermitian = parts(on_host(operator))[0]
     image = hermitian @ np.real(np.asarray(noise(operator.size)))
     return bool(np.linalg.norm(image.imag) <= 8 * epsilon() * np.linalg.norm(image))
+
+
+def as_matrix(operator: Operator) -> Any:
+    """Dense, and in NumPy unless it is traced."""
+    if is_traced(operator):
+        return operator.matrix()
+    with jax.core.eval_context():
+        matrix = on_host(operator)
+        matrix = matrix if isinstance(matrix, np.ndarray) else densely(matrix)
+    return matrix.astype(complex_dtype() if np.iscomplexobj(matrix) else real_dtype())

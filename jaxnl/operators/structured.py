@@ -58,6 +58,9 @@ class Fourier(Operator):
     def gain(self) -> Float[Array, ""]:
         return self.symbol.imag.max()
 
+    def norm(self) -> Float[Array, ""]:
+        return abs(self.symbol).max()
+
 
 class KroneckerSum(Operator):
     """A ⊗ I ⊗ … + I ⊗ B ⊗ … + …, in the order of `numpy.kron`. Each factor is any operator."""

@@ -1,32 +1,35 @@
 """Reverse mode: the adjoint is a problem of the same kind, on a mesh of its own.
 
-The cotangents are loads on the transposed equation, in reversed time. With its solution λ, a
-perturbation changes the loss by μ·(δΨ₀ − Σ δα_k ψ(t_k)) − i ∫ λ·δ((H + v)ψ + f) dt.
+The cotangents are loads on the transposed equation, in reversed time, or for an integral a source.
+With its solution λ, a perturbation changes the loss by
+μ·(δΨ₀ − Σ δα_k ψ(t_k)) − i ∫ λ·δ((H + v)ψ + f) dt.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..calculus import State
+from ..calculus import Scheme, State
 from ..collocation import Anchors, Density, Mesh, Panel, tabulate
-from ..problem import Equation
+from ..problem import Equation, transposed, transposed_samples
 from ..solvers import AdjointLoop, Starts, System
 from ..support import jets
-from ..support.arrays import epsilon, peak, ratio
+from ..support.arrays import epsilon, frozen, peak, ratio
 from ..support.jets import measure
-from ..support.loops import do_while
+from ..support.loops import do_while, scan_blocks
 from .control import Control, Goal, Setting, first_control
 from .estimate import Estimate, is_successful
 from .forward import Inputs, Moving, Trajectory, enter
-from .integrand import Integrand, Sums, probe_direction
+from .integrand import Integrand, Sums
 from .jumps import unattributed
 from .laying import lay
 from .method import Method, with_anchors
+from .probes import probe_direction
+from .quadrature import integral
 from .refinement import attempt, decide
 from .sweep import Errors, sweep
 
@@ -42,7 +45,7 @@ class Derivative(NamedTuple):
 
 def adjoint(
     inputs: Inputs,
-    cotangent: Complex[Array, "times columns n"],
+    cotangent: Complex[Array, "times columns n"] | Complex[Array, "size"],
     directions: Sequence[Inputs],
     wanted: Inputs,
     parent: Trajectory,
@@ -55,8 +58,10 @@ def adjoint(
     """
     model, order, survey = inputs.model, len(directions), parent.survey
     moving, terms = Moving.along([*directions, wanted]), len(model.times)
-    method = with_anchors(method, model, terms + len(cotangent) + moving.motion.duration)
-    loaded = (cotangent != 0).any((1, 2))
+    readings, running = len(inputs.times), inputs.observable is not None  # pyright: ignore
+    method = with_anchors(method, model, terms + readings + moving.motion.duration)
+    method = replace(method, calculus=method.calculus.adjoint())
+    loaded = jnp.zeros(0, bool) if running else (cotangent != 0).any((1, 2))
 
     def anchored(inputs: Inputs) -> Anchors:
         marks = jnp.concatenate([inputs.model.times, jnp.where(loaded, inputs.times, 0)])  # pyright: ignore
@@ -64,50 +69,48 @@ def adjoint(
         still = not (moving.condition or moving.readings)
         return Anchors(inputs.model, moving.motion, marks, False if still else move)
 
-    anchors, probe = anchored(inputs), probe_direction(model, wanted.model)
-    watched = [*(each.model for each in directions), probe]
-    unfactorised = method.calculus.adjoint().prepare(
+    anchors, probe = anchored(inputs), Inputs(probe_direction(model, wanted.model), None)
+    watched = [*(each.model for each in directions), probe.model]
+    unfactorised = method.calculus.prepare(
         model.equation.adjoint(), survey, method.degree, method.workspace
     )
-    setting = Setting.of(model.equation, method, survey, goal)
+    setting, stops = Setting.of(model.equation, method, survey, goal), parent.laid.mesh.edges
+    held, summed = (parent.laid.table, parent.outcome.starts), None
+    if running:
+        summed = integral(inputs, directions, parent, anchored, goal, wanted, method.capacity)
+        stops, probe = summed.edges, probe._replace(observable=summed.probe)
 
     def step(state: tuple[Control, Array]) -> tuple[tuple, tuple, Any]:
         control, earlier = state
-        stops = parent.laid.mesh.edges
         mesh, misfit = lay(model, watched, anchors, setting, control, stops)
         scheme, edges = unfactorised.on(mesh.lengths), mesh.edge_at(anchors.place)
+        shared = wanted, probe, cotangent, anchored, mesh, edges[:terms], scheme, parent
 
-        def system(inputs: Inputs, misfit: Array) -> System:
+        def system(inputs: Inputs, misfit: Array, *held: Any) -> System:
             model, equation = inputs.model, inputs.model.equation.adjoint()
             signals = model.signals[: len(equation.operators)]
             table = tabulate(signals, False, anchored(inputs), mesh, method.degree)
-            table = Panel(table.start, table.length, tuple(x[:, ::-1] for x in table.samples), None)
+            samples = transposed_samples(tuple(x[:, ::-1] for x in table.samples), 2)
+            value = jnp.zeros_like(control.guess[0])
+            loads, source, outside = None, None, jnp.zeros_like(misfit[0, 0])
+            if running:
+                source = _sources(Integrand(inputs, *shared, *held, tol=0), mesh)
+            else:
+                modal, outside = _loads(scheme, equation, cotangent)
+                loads = jnp.zeros((mesh.capacity + 1, *value.shape), value.dtype)
+                loads = loads.at[mesh.count - edges[terms:]].add(modal)
+            table = Panel(table.start, table.length, samples, source)
             table, misfit = _reversed((table, misfit.at[:, 1].set(0)), mesh)
-            unweighed, missed = _unweigh(equation, cotangent)
-            modal, outside = enter(scheme, unweighed)
-            loads = jnp.zeros((mesh.capacity + 1, *modal.shape[1:]), modal.dtype)
-            loads = loads.at[mesh.count - edges[terms:]].add(modal)
-            loop = AdjointLoop(model.weights, model.times, mesh.count - edges[:terms])
-            value = jnp.zeros_like(modal[0])
-            return System(equation, table, mesh.count, loop, value, loads, misfit, outside + missed)
+            condition = model.weights, transposed(model.mirrors), model.times, model.steady
+            weighing = equation if model.mirrors else None
+            loop = AdjointLoop(*condition, mesh.count - edges[:terms], weighing)
+            return System(equation, table, mesh.count, loop, value, loads, misfit, outside)
 
-        systems = jets.expand(system, inputs, directions, misfit[: 1 << order])
+        systems = jets.expand(system, inputs, directions, misfit[: 1 << order], *held)
 
         def sweep_stack(systems: System, unknown: State, starts: Starts | None, tol: Any) -> Any:
             def one(inputs: Inputs, system: System, unknown: Any, starts: Any, *held: Any) -> Any:
-                integrand = Integrand(
-                    inputs,
-                    wanted,
-                    probe,
-                    anchored,
-                    moving,
-                    mesh,
-                    edges[:terms],
-                    scheme,
-                    parent,
-                    *held,
-                    tol=tol,
-                )
+                integrand = Integrand(inputs, *shared, *held, tol=tol)
                 visitor = integrand.visitor(system)
                 swept = sweep(
                     scheme, system, unknown, starts, tol, perturbed=order > 0, visitor=visitor
@@ -115,7 +118,6 @@ def adjoint(
                 unknown = system.equation.weigh(scheme.basis.synthesise(swept.last))
                 return swept._replace(visited=integrand.finish(*swept.visited, unknown))  # pyright: ignore
 
-            held = parent.laid.table, parent.outcome.starts
             return jets.expand(one, inputs, directions, systems, unknown, starts, *held)
 
         settled, found = attempt(setting, scheme, systems, sweep_stack, control, True)
@@ -136,10 +138,12 @@ def adjoint(
         )
 
     known = Density.of(parent.laid.mesh), parent.amplification
-    control = first_control(model, setting, order, known)
-    unknown = jnp.zeros((1 << order, Integrand.groups(wanted, moving)), cotangent.dtype)
+    control = first_control(model, setting, order, known)._replace(strain=None)
+    unknown = jnp.zeros((1 << order, Integrand.groups(wanted)), cotangent.dtype)
     gradient, accurate, mesh = do_while(step, (control, unknown))[1]
     strays = unattributed(model, watched, anchors, mesh, survey.integrals / model.duration)
+    if summed:
+        accurate, strays = accurate & summed.accurate, strays | ~summed.attributed
     return Derivative(gradient, accurate, ~strays)
 
 
@@ -150,14 +154,21 @@ def _reversed(tree: Any, mesh: Mesh) -> Any:
     return jax.tree.map(lambda x: x[index], tree)
 
 
-def _unweigh(equation: Equation, states: Array) -> tuple[Array, Any]:
-    """M⁻¹ times the states, and about the error of that."""
+def _sources(integrand: Integrand, mesh: Mesh) -> Complex[Array, "capacity nodes columns n"]:
+    def panel(_: None, index: Any) -> tuple[None, Array]:
+        return None, integrand.source(index)[None, ::-1]
+
+    return scan_blocks(panel, None, mesh.count, mesh.capacity, 1)[1]
+
+
+def _loads(scheme: Scheme, equation: Equation, cotangent: Array) -> tuple[Array, Any]:
+    """M⁻¹ times the cotangents, in the scheme's basis, and about the error of that."""
+    unweighed = equation.unweigh(cotangent)
+    modal, outside = enter(scheme, unweighed)
     if equation.mass is None:
-        return states, 0.0
-    diagonal = jax.lax.stop_gradient(abs(equation.mass.diagonal()))
-    scale = lambda x: ratio(x, diagonal)  # noqa: E731
-    found = cg(equation.weigh, states, tol=8 * epsilon(), maxiter=1000, M=scale)[0]
-    return found, measure(peak, scale(equation.weigh(found) - states))
+        return modal, outside
+    missed = ratio(equation.weigh(unweighed) - cotangent, frozen(abs(equation.mass.diagonal())))
+    return modal, outside + measure(peak, missed)
 
 
 def _judge(
@@ -174,6 +185,7 @@ def _judge(
     if not earlier.size:
         return found, True, lambda _: 0
     most, noise = jets.apply(lambda a, b, c: (a * b, a * c), order, sizes, sums.forces, sums.reach)
+    most += sums.costs
     noise *= 300 * epsilon() / goal.accepted
     scale = jnp.maximum(abs(sums.totals), LEAST_SHARE * most) + noise
     others = found.amplification * (found.totals.made - found.totals.time)

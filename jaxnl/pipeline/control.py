@@ -35,6 +35,11 @@ class Setting(NamedTuple):
         pace = method.calculus.pace(equation, survey, method.degree)
         return Setting(method, survey, goal, jax.tree.map(jnp.asarray, pace))
 
+    def tightened(self, strain: Any) -> "Setting":
+        if strain is None:
+            return self
+        return self._replace(goal=Goal(self.goal.accepted / strain, self.goal.aim / strain))
+
     def strength(self, samples: tuple[Array, ...], axes: int) -> Array:
         """The norm of what the sweeps iterate on, for samples with this many leading `axes`."""
         box = self.pace.iterated.plus(self.survey.potential_boxes(samples, axes))
@@ -54,6 +59,7 @@ class Control(NamedTuple):
     time: Float[Array, ""]  # and its error
     postponed: Bool[Array, ""]  # and whether that was only the pilot's
     spent: Int[Array, "2"]  # outer iterations, and sweeps
+    strain: Float[Array, ""] | None  # how much tighter than the goal a model with units is solved
 
 
 def first_control(model: Model, setting: Setting, order: int, known: tuple | None) -> Control:
@@ -66,13 +72,15 @@ def first_control(model: Model, setting: Setting, order: int, known: tuple | Non
         density.padded(method.capacity),
         jnp.asarray(amplification, dtype),
         guess,
-        jnp.bool_(known is None),
+        # Ψ₀ is no guess at a steady state: it fills every level.
+        jnp.bool_(known is None and not model.steady),
         no | (not method.adaptive),
         zero,
         zero,
         jnp.zeros((), dtype),
         no,
         jnp.zeros(2, int),
+        None if model.units is None else jnp.ones((), dtype),
     )
 
 

@@ -1,7 +1,8 @@
-"""The one rule by which the states at given times are differentiated, to any order.
+"""The one rule by which a solution is differentiated, to any order.
 
-Write F(θ) for those states. Every derivative is DᵏF[d₁, …, dₖ], or the gradient of its product
-with a cotangent. Differentiating or transposing one of these gives others of the same two kinds, so
+Write F(θ) for the states at given times, or for an integral over them. Every derivative is
+DᵏF[d₁, …, dₖ], or the gradient of its product with a cotangent.
+Differentiating or transposing one of these gives others of the same two kinds, so
 one primitive holds them all. Each is an adaptive solve, which JAX could not transpose by itself.
 """
 
@@ -26,8 +27,9 @@ from .adjoint import Derivative, adjoint
 from .control import Goal
 from .forward import Inputs, Moving, Trajectory, forward, is_brief
 from .jumps import unattributed
-from .method import Method, with_anchors
-from .reading import States, in_users_terms, read, read_from
+from .method import Method, with_anchors, with_sources
+from .quadrature import integral
+from .reading import in_users_terms, read, read_from
 
 # In units of `tol`: the estimated error that a derivative may have, and what it aims at.
 ACCEPTED, AIM = 30, 0.2
@@ -37,10 +39,15 @@ INACCURATE = (
     "solution, raise `max_panels`; on a fine grid, forward mode (`jax.jvp`, `jax.jacfwd`) needs "
     "far fewer for a smooth direction. Otherwise leave `solver` free, and check the loss for NaN."
 )
+UNRESOLVED = (
+    "The function to integrate is NaN or infinite, or too rough to resolve. Smooth it, list a "
+    "singular point in `breaks`, or loosen `tol`."
+)
 UNATTRIBUTED = (
     "A parameter moves a jump in a function of time, and no one break moves with it. List the "
     "jump's time in `breaks`. If two jumps coincide, give each to a Drive of its own, whose "
-    "coefficient has a `breaks` attribute, as the shapes in `jaxnl.pulses` do."
+    "coefficient has a `breaks` attribute, as the shapes in `jaxnl.pulses` do. In "
+    "`integrate`, smooth any jump that depends on the state."
 )
 
 
@@ -51,6 +58,7 @@ class Context(eqx.Module):
     methods: tuple[Method, ...]  # to try in turn; the first has the trajectory's scheme
     tol: Float[Array, ""]
     throw: bool = eqx.field(static=True)
+    bounded: bool = eqx.field(static=True)  # whether the user has chosen the capacity
 
 
 class Request(NamedTuple):
@@ -69,7 +77,8 @@ class Request(NamedTuple):
         return parts[0], parts[1], parts[2], parts[3:]
 
 
-def states_at(context: Context, inputs: Inputs) -> States:
+def observe(context: Context, inputs: Inputs) -> Array:
+    """The states at the times or, if there is an observable, its integral."""
     both = marked((context, inputs), varying_axes((context, inputs)))
     (fixed, first), (varying, second) = map(jax.tree.flatten, both)
     return _bind(Request(first, second), fixed, varying, [], [])[0]
@@ -87,7 +96,7 @@ def _run(*arguments: Array, request: Request) -> list[Array]:
     context: Context = request.context.unflatten(fixed)
     inputs: Inputs = request.inputs.unflatten(leaves)
     if not (changes or cotangent):
-        return [read(context.trajectory, inputs.model.equation, inputs.times)]  # pyright: ignore
+        return [_value(context, inputs)]
 
     def spread(positions: Any, values: Any) -> Inputs:
         given = dict(zip(positions, values, strict=True))
@@ -119,6 +128,17 @@ def _run(*arguments: Array, request: Request) -> list[Array]:
     return [(factor * leaf).astype(leaf.dtype) for leaf in jax.tree.leaves(found.value)]
 
 
+def _value(context: Context, inputs: Inputs) -> Array:
+    found = context.trajectory
+    if inputs.observable is None:
+        return read(found, inputs.model.equation, inputs.times)  # pyright: ignore
+    summed = integral(inputs, [], found, Moving().anchors, Goal(context.tol, 0.02 * context.tol))
+    # A solve that has failed has said so itself.
+    unsolved = found.outcome.result != RESULTS.successful
+    factor = factor_or_nan(summed.accurate | unsolved, UNRESOLVED if context.throw else None)
+    return summed.value[0] * jnp.where(summed.accurate, factor, factor * jnp.nan)
+
+
 def _eagerly(*arguments: Array, request: Request) -> list[Array]:
     brief = is_brief(request.inputs.unflatten(request.split(arguments)[1]).model)
     return quickly_compiled(_run_now, 0, brief)(request, *arguments)
@@ -145,7 +165,15 @@ def _tangent(
 ) -> Derivative:
     found, moving = _stack(context, number, inputs, directions, goal), Moving.along(directions)
     laid, starts, model = found.laid, found.outcome.starts, inputs.model
-    if moving.readings:
+    accurate, attributed = found.outcome.result == RESULTS.successful, True
+    if inputs.observable is not None:
+        summed = integral(inputs, directions, found, moving.anchors, goal)
+        states, accurate, attributed = (
+            summed.value[-1],
+            accurate & summed.accurate,
+            summed.attributed,
+        )
+    elif moving.readings:
         states = in_users_terms(found, starts[-1][laid.marks[-len(inputs.times) :]])  # pyright: ignore
     else:
         states = jets.expand(
@@ -157,7 +185,7 @@ def _tangent(
         )[-1]
     sizes, models = found.survey.integrals / model.duration, [each.model for each in directions]
     strays = unattributed(model, models, moving.anchors(inputs), laid.mesh, sizes)
-    return Derivative(states, found.outcome.result == RESULTS.successful, ~strays)
+    return Derivative(states, accurate, attributed & ~strays)
 
 
 def _reverse(
@@ -175,6 +203,8 @@ def _reverse(
         tight = goal._replace(accepted=goal.accepted / 10, aim=goal.aim / 10)
         parent = _stack(context, number, inputs, directions, tight)
         method = with_anchors(method, inputs.model, parent.laid.mesh.capacity - method.capacity)
+    if inputs.observable is not None and not context.bounded:
+        method = with_sources(method, inputs.model)
     found = adjoint(inputs, cotangent, directions, wanted, parent, method, goal)
     return found._replace(accurate=found.accurate & (parent.outcome.result == RESULTS.successful))
 
@@ -183,8 +213,9 @@ def _abstract(*arguments: Any, request: Request) -> list[Any]:
     leaves = request.split(arguments)[1]
     if request.wanted is not None:
         return [leaves[i].update(weak_type=False) for i in request.wanted]
-    model, times = request.inputs.unflatten(leaves)
-    shape, lanes = (*times.shape, *model.value.shape), times.manual_axis_type
+    model, times, observable = request.inputs.unflatten(leaves)
+    shape = (*times.shape, *model.value.shape) if observable is None else (observable.size,)
+    lanes = times.manual_axis_type
     whole = times.sharding.update(spec=jax.P())
     return [jax.core.ShapedArray(shape, model.value.dtype, sharding=whole, manual_axis_type=lanes)]
 
@@ -255,7 +286,9 @@ def _batch(arguments: Any, axes: Any, *, request: Request) -> tuple[list, list[i
     def lane(given: dict[int, Array]) -> list:
         return _primitive.bind(*(dict(enumerate(arguments)) | given).values(), request=request)
 
-    if list(mapped) == [len(arguments) - 1] and not request.directions and request.wanted is None:
+    reads = request.inputs.unflatten(request.split(arguments)[1]).observable is None
+    plain = reads and not request.directions and request.wanted is None
+    if plain and list(mapped) == [len(arguments) - 1]:
         ((last, times),) = mapped.items()  # only more times to read, which one adjoint can serve
         states = lane({last: times.ravel()})[0]
         return [states.reshape(*times.shape, *states.shape[1:])], [0]

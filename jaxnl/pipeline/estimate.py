@@ -126,6 +126,8 @@ def _response(
 
 def amplification_bound(survey: Survey, system: System, degree: int) -> Float[Array, ""]:
     """How much an error can grow, from the gain in H + v alone. Infinite if Σ|α|‖U‖ may reach 1."""
+    if system.loop.mirrors:  # their norms are only estimated
+        return jnp.asarray(jnp.inf, real_dtype())
     gains = jnp.maximum(survey.potential_boxes(system.table.samples, 2).top, 0)
     gains = jnp.broadcast_to(gains, (system.capacity, degree + 1))
     rise = system.table.length @ gains @ collocation(degree).integral[-1].astype(real_dtype())

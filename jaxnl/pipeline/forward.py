@@ -1,5 +1,6 @@
 """The pure solve, of a problem and of its derivatives along any directions."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from ..calculus import Average, Scheme, State, Survey, glance_times, survey
 from ..collocation import Anchors, Mesh, Motion, Panel, Reading, tabulate
-from ..problem import Model, within
+from ..problem import Model, Observable, within
 from ..solvers import ForwardLoop, Starts, System
 from ..support import jets
 from ..support.arrays import own_settings, peak
@@ -22,7 +23,7 @@ from .control import Control, Goal, Setting, first_control, tolerances_for
 from .estimate import verdict
 from .laying import lay
 from .method import Method
-from .refinement import attempt, decide
+from .refinement import attempt, decide, in_units
 from .sweep import sweep
 
 BRIEF = 64
@@ -33,6 +34,7 @@ class Inputs(NamedTuple):
 
     model: Model
     times: Float[Array, "times"] | None  # at which the solution is read
+    observable: Observable | None = None  # or else, what is integrated over it
 
 
 class Moving(NamedTuple):
@@ -136,7 +138,7 @@ def surveyed_now(model: Model) -> Survey:
 
 
 def _without_signals(inputs: Inputs) -> Inputs:
-    return inputs._replace(model=inputs.model.without_signals())
+    return Inputs(inputs.model.without_signals(), inputs.times)
 
 
 def _begin(
@@ -154,7 +156,7 @@ def _begin(
 def _lay(inputs: Inputs, directions: list, setting: Setting, control: Control) -> Laid:
     moving, method, survey = Moving.along(directions), setting.method, setting.survey
     anchors, models = moving.anchors(inputs), [each.model for each in directions]
-    mesh, misfit = lay(inputs.model, models, anchors, setting, control)
+    mesh, misfit = lay(inputs.model, models, anchors, setting.tightened(control.strain), control)
 
     def table(inputs: Inputs) -> Panel:
         model = inputs.model
@@ -191,7 +193,7 @@ def _solve(
         else:
             reading = Reading.at(table, method.degree, mesh.locate(model.times), model.times)
         value, outside = enter(scheme, model.value / survey.scale)
-        loop = ForwardLoop(model.weights, model.times, reading)
+        loop = ForwardLoop(model.weights, model.mirrors, model.times, model.steady, reading)
         return System(model.equation, table, mesh.count, loop, value, None, misfit, outside)
 
     systems = jets.expand(system, inputs, directions, laid.table, laid.misfit)
@@ -202,15 +204,29 @@ def _solve(
 
         return jets.apply(one, order, systems, unknown, starts)
 
-    settled, found = attempt(setting, scheme, systems, sweep_stack, control, order > 0, show)
-    decision = decide(setting, mesh, settled, found, control)
+    tight = setting.tightened(control.strain)
+    settled, found = attempt(tight, scheme, systems, sweep_stack, control, order > 0, show)
+    decision = decide(tight, mesh, settled, found, control)
+    if inputs.model.units is not None:
+        found, decision = in_units(inputs.model.units, scheme, settled, found, decision, setting)
     valid = _is_valid(inputs, survey) & ~jnp.isnan(laid.misfit[0].sum(-1) @ jnp.ones(mesh.capacity))
     lost = method.calculus.fallible & jnp.isnan(found.totals.made)
     diverged = settled.report.diverged | lost
     result = verdict(found, method.solver, goal.accepted, diverged, decision.full, valid)
-    local = tolerances_for(goal, control, mesh.count).local
+    if inputs.model.steady:
+        result = _steady_verdict(result, scheme.basis.synthesise(settled.unknown[0, 0]), setting)
+    local = tolerances_for(tight.goal, control, mesh.count).local
     outcome = Outcome(settled.starts, local, found.error, result, decision.factors)
     return decision.control, outcome, decision.again & valid
+
+
+def _steady_verdict(result: RESULTS, rho: Array, setting: Setting) -> RESULTS:
+    """The condition implies tr ρ = 1 and ρ(T) = ρ(0) only if the equation keeps the trace."""
+    levels = math.isqrt(len(rho))
+    missing = abs(setting.survey.scale * rho[:: levels + 1].sum() - 1)
+    leaks = (result == RESULTS.successful) & (missing > (3 + levels**0.5) * setting.goal.accepted)
+    singular = result == RESULTS.ill_conditioned
+    return RESULTS.where(leaks | singular, RESULTS.no_steady_state, result)
 
 
 def enter(scheme: Scheme, states: Array) -> tuple[Array, Any]:
@@ -224,7 +240,7 @@ def enter(scheme: Scheme, states: Array) -> tuple[Array, Any]:
 def _is_valid(inputs: Inputs, survey: Survey) -> Any:
     """NaN or infinity in any operator, state or weight shows in the survey."""
     duration = inputs.model.duration
-    total = survey.mean + survey.mean_potential + survey.scale + abs(inputs.model.weights).sum()
+    total = survey.mean + survey.mean_potential + survey.scale + survey.loop_gain
     times = jax.tree.leaves((inputs.model.times, inputs.times))
     return (
         jnp.isfinite(total + duration)

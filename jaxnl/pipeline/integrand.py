@@ -13,24 +13,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..calculus import Loaded, Scheme, State, glance_times
-from ..collocation import Anchors, Mesh, Panel, Reading, collocation, sample
-from ..problem import Equation, Model, Signal
-from ..solvers import Lifted, Starts, System, cross, force, last_coefficients, lift, tails
+from ..calculus import Loaded, Scheme, State
+from ..collocation import Anchors, Mesh, Panel, collocation, extent, sample, sample_times
+from ..problem import Equation, Observable, Signal, reflect
+from ..solvers import Lifted, Starts, System, force, last_coefficients, tails
 from ..support import jets
-from ..support.arrays import across_nodes, frozen, noise_like, norm, peak, real_dtype
+from ..support.arrays import frozen, noise_like, norm, peak, real_dtype
 from ..support.jets import measure
-from ..support.loops import over_rows, row
-from .forward import Inputs, Moving, Trajectory, scaled
+from ..support.loops import over_rows
+from .forward import Inputs, Trajectory, scaled
+from .probes import pull_back
+from .reading import Rebuilt
 from .sweep import Visitor
 
 
 class Parts(NamedTuple):
-    """What the force depends on."""
+    """What the force depends on, and any running cost."""
 
     equation: Equation
     signals: tuple[Signal, ...]
     anchors: Float[Array, "anchors"]
+    observable: Observable | None
 
 
 class Sums(NamedTuple):
@@ -39,51 +42,25 @@ class Sums(NamedTuple):
     totals: Complex[Array, "groups"]  # the derivative in the probe's direction
     forces: Float[Array, "groups"]  # ∫‖δ force‖
     reach: Float[Array, "groups"]  # the same for a state with every mode occupied
+    costs: Float[Array, "groups"]  # ∫|δ cost|
     inherited: Float[Array, "groups"]  # what the error of ψ may add to the total
     quadrature: Float[Array, "groups"]  # the error of that
     tails: Float[Array, "edges groups"] | None  # the same, on each panel
 
 
-def probe_direction(model: Model, wanted: Model) -> Model:
-    """A random direction for each signal, in which its wanted numbers matter about equally."""
-    times, nothing = glance_times(model)[:256], jax.tree.map(lambda _: None, model)
-
-    def direction(signal: Signal, chosen: Signal) -> Signal:
-        index = [i for i, number in enumerate(chosen.numbers) if number is not None]
-
-        def values(*given: Array) -> Array:
-            numbers = dict(enumerate(signal.numbers)) | dict(zip(index, given, strict=True))
-            return eqx.tree_at(lambda s: s.numbers, signal, tuple(numbers.values()))(times)
-
-        steps = {}
-        if index:
-            found, pull = jax.vjp(values, *(jnp.asarray(signal.numbers[i]) for i in index))
-            pulled = jax.vmap(pull)(noise_like(jnp.stack([found] * 3)))
-            for i, responses in zip(index, pulled, strict=True):
-                number, size = signal.numbers[i], abs(responses).mean(0)
-                fallback = jnp.where(number == 0, 1, abs(number))
-                steps[i] = jnp.where(size > 0, 1 / size, fallback) * noise_like(number, seed=i)
-        blank = jax.tree.map(lambda _: None, signal)
-        numbers = tuple(steps.get(i) for i in range(len(signal.numbers)))
-        return (
-            eqx.tree_at(lambda s: s.numbers, blank, numbers, is_leaf=lambda x: x is None)
-            if steps
-            else blank
-        )
-
-    return replace(nothing, signals=tuple(map(direction, model.signals, wanted.signals)))
-
-
 class Integrand:
-    """−i λ·force, on a mesh whose every panel lies within one of the `parent`'s."""
+    """cost − i λ·force, on a mesh whose every panel lies within one of the `parent`'s.
+
+    The cost is any observable, times the `cotangent` of its integral.
+    """
 
     def __init__(
         self,
         inputs: Inputs,
         wanted: Inputs,
-        probe: Model,
+        probe: Inputs,
+        cotangent: Array,
         anchored: Callable[[Inputs], Anchors],
-        moving: Moving,
         mesh: Mesh,
         marks: Array,
         scheme: Scheme,
@@ -94,23 +71,25 @@ class Integrand:
     ):
         """`table` and `starts` are the parent's, and `marks` the edges at the condition's times."""
         self.inputs, self.wanted, self.anchored = inputs, wanted, anchored
+        self.cotangent = cotangent
         self.mesh, self.marks, self.scheme = mesh, marks, scheme
         self.parent, self.table, self.starts = parent, table, starts
         self.tol = jnp.maximum(tol, parent.outcome.local)
         self.anchors, model = anchored(inputs), inputs.model
         self.rebuilder = parent.scheme.on(parent.laid.mesh.lengths)
-        self.parts = Parts(model.equation, model.signals, self.anchors.times)
+        self.parts = Parts(model.equation, model.signals, self.anchors.times, inputs.observable)
         self.chosen = _chosen(wanted, self.anchors.times)
         self.probes = _probes(self.chosen, probe, self.anchors.moving)
 
     @staticmethod
-    def groups(wanted: Inputs, moving: Moving) -> int:
+    def groups(wanted: Inputs) -> int:
         chosen = _chosen(wanted, jnp.zeros(1))
         parts = (
             *_operators(chosen.equation),
             *chosen.signals,
             chosen.anchors,
-            wanted.model.weights,
+            chosen.observable,
+            (wanted.model.weights, wanted.model.mirrors),
         )
         return sum(bool(jax.tree.leaves(part)) for part in parts)
 
@@ -119,7 +98,7 @@ class Integrand:
         zeros = jnp.zeros(len(self.probes), real_dtype())
         start = (
             jax.tree.map(jnp.zeros_like, self.chosen),
-            Sums(zeros.astype(dtype), zeros, zeros, zeros, zeros, None),
+            Sums(zeros.astype(dtype), zeros, zeros, zeros, zeros, zeros, None),
             jnp.zeros((len(self.marks), *model.value.shape), dtype),
         )
 
@@ -137,7 +116,7 @@ class Integrand:
                 [self.marks[:, None] + panels == 0, self.marks[:, None] == panels + 1], -1
             )
             marked = jnp.tensordot((at & used[:, None]).astype(dtype), ends, 2)
-            added = self._gradient(panels, adjoint, lifted), sums, marked
+            added = self._gradient(panels, used, adjoint, lifted), sums, marked
             return jax.tree.map(jnp.add, total, added), each[-1]
 
         return Visitor(visit, start, not self.rebuilder.solves)
@@ -145,17 +124,24 @@ class Integrand:
     def finish(self, total: Any, errors: Array, unknown: State) -> tuple[Inputs, Sums]:
         """The gradient, from the visitor's results and the paper's μ."""
         (parts, sums, marked), model = total, self.wanted.model
-        by_weights = -jnp.tensordot(marked, unknown, 2)
         sums = sums._replace(tails=errors)
-        if model.weights is not None:
-            zero, size = jnp.zeros(1, real_dtype()), measure(peak, marked)[None]
-            total = (by_weights @ noise_like(by_weights))[None]
-            more = total, size, zero, zero, zero, jnp.zeros((len(errors), 1), real_dtype())
+        given, chosen = ((x.weights, x.mirrors) for x in (self.inputs.model, model))
+        by_weights, by_mirrors = chosen
+        if jax.tree.leaves(chosen):
+
+            def closing(terms: Any) -> Array:
+                return reflect(*terms, marked).sum(0)
+
+            by_weights, by_mirrors = pull_back(closing, given, chosen, -unknown)
+            pushed = jets.jvp(closing, given, jax.tree.map(noise_like, chosen))[1]
+            zero, size = jnp.zeros(1, real_dtype()), measure(peak, pushed)[None]
+            untimed = jnp.zeros((len(errors), 1), real_dtype())
+            more = (pushed * unknown).sum()[None], size, zero, zero, zero, zero, untimed
             sums = Sums(*(jnp.concatenate(pair, -1) for pair in zip(sums, more, strict=True)))  # pyright: ignore
         scale = self.parent.survey.scale
         found = jax.tree.map(jnp.zeros_like, self.wanted)
         if parts.anchors is not None:
-            found = _pull_back(
+            found = pull_back(
                 lambda x: self.anchored(x).times, self.inputs, self.wanted, parts.anchors
             )
         signals = tuple(
@@ -166,26 +152,40 @@ class Integrand:
             found.model,
             equation=parts.equation,
             signals=signals,
-            weights=None if model.weights is None else by_weights,
+            weights=by_weights,
+            mirrors=by_mirrors,
             value=None,
         )
-        found = jax.tree.map(lambda x: scale * x, Inputs(whole, found.times))
+        found = jax.tree.map(lambda x: scale * x, Inputs(whole, found.times, parts.observable))
         value = None if model.value is None else unknown
         return found._replace(model=replace(found.model, value=value)), sums
+
+    def source(self, index: Any) -> Complex[Array, "nodes columns n"]:
+        """What the cost feeds the adjoint, on one panel."""
+        start, end, _ = extent(self.anchors, self.mesh, index)
+        states = self._state(index, start, end - start)[0].states
+        rates, pull = jax.vjp(lambda x: self._rates(self.parts, index, x)[1], states)
+        return 1j * pull(jnp.ones_like(rates))[0]
+
+    def _rates(self, parts: Parts, index: Any, states: Array) -> tuple[Any, Array]:
+        """A panel's length, and the cost at its nodes. Both it and ψ are divided by the scale."""
+        anchors = eqx.tree_at(lambda a: a.times, self.anchors, parts.anchors)
+        (start, end, sides), scale = extent(anchors, self.mesh, index), self.parent.survey.scale
+        nodes = collocation(self.scheme.degree).nodes.astype(real_dtype())
+        values = parts.observable(sample_times(start, end, nodes) + sides.max(), scale * states)  # pyright: ignore
+        return end - start, values @ self.cotangent / scale
+
+    def _cost(self, parts: Parts, index: Any, lifted: Lifted) -> Array | None:
+        return parts.observable and jnp.multiply(*self._rates(parts, index, lifted.states))
 
     def _state(self, index: Any, start: Any, length: Any) -> tuple[Lifted, Array]:
         """ψ at a panel's nodes; and a state of noise and one like ψ's error, as more columns."""
         scheme, equation = self.rebuilder, self.parts.equation
-        outer = self.parent.laid.mesh.locate(start + length / 2)
-        known = row(self.table, outer), row(self.starts, outer), self.tol
-        values = cross(scheme, equation, *known)[1].states
+        known = equation, self.table, self.starts
+        rebuilt = Rebuilt.around(start + length / 2, self.parent, scheme, known, self.tol)
         nodes = collocation(self.scheme.degree).nodes.astype(real_dtype())
-        reading = Reading.at(
-            self.table, scheme.degree, jnp.full(len(nodes), outer), start + length * nodes
-        )
-        phases, elapsed = scheme.turn(reading.elapsed), reading.elapsed[-1] - reading.elapsed[0]
-        lifted = lift(scheme, equation, phases, elapsed, across_nodes(reading.weights, values))
-        highest = last_coefficients(values)
+        lifted = rebuilt.at(start + length * nodes, scheme, equation, self.table)
+        highest, values = last_coefficients(rebuilt.values), rebuilt.values
         error = scheme.basis.synthesise(0.1 * (highest[0] + 1j * highest[1]))
         noise = noise_like(error) * (frozen(peak(values[0])) / equation.size**0.5)
         return lifted, jnp.concatenate([noise, error])
@@ -197,37 +197,48 @@ class Integrand:
         panel = scaled(panel, self.parent.survey.scale)
         return force(equation, panel if forced else replace(panel, source=None), lifted)
 
-    def _gradient(self, index: Array, adjoint: Array, lifted: Lifted) -> Parts:
+    def _gradient(self, index: Array, used: Array, adjoint: Array, lifted: Lifted) -> Parts:
         weights = collocation(self.scheme.degree).integral[-1].astype(real_dtype())
 
-        def forces(parts: Parts) -> Array:
-            return over_rows(lambda index, lifted: self._force(parts, index, lifted), index, lifted)
+        def terms(parts: Parts) -> tuple[Array, Array | None]:
+            def one(*panel: Any) -> tuple[Array, Array | None]:
+                return self._force(parts, *panel), self._cost(parts, *panel)
 
-        return _pull_back(forces, self.parts, self.chosen, -1j * weights[:, None, None] * adjoint)
+            return over_rows(one, index, lifted)
+
+        of_costs = self.parts.observable and (used[:, None] * weights).astype(adjoint.dtype)
+        cotangents = -1j * weights[:, None, None] * adjoint, of_costs
+        return pull_back(terms, self.parts, self.chosen, cotangents)
 
     def _probe(self, index: Any, adjoint: Array, lifted: Lifted, rough: Array) -> tuple[Array, ...]:
         weights = collocation(self.scheme.degree).integral[-1].astype(real_dtype())
         rough = jnp.broadcast_to(rough, (len(weights), *rough.shape))
         others = Lifted(rough, None if lifted.slopes is None else rough)
 
-        def one(direction: Parts) -> tuple[Array, ...]:
-            def both(parts: Parts) -> tuple[Array, Array]:
-                return self._force(parts, index, lifted), self._force(parts, index, others, False)
+        def size(x: Array) -> Array:
+            return weights @ abs(x)
 
-            pushed, extra = jets.jvp(both, self.parts, direction)[1]
+        def one(direction: Parts) -> tuple[Array, ...]:
+            def terms(parts: Parts) -> tuple[Array, ...]:
+                forces = self._force(parts, index, lifted), self._force(parts, index, others, False)
+                return *forces, self._cost(parts, index, lifted)  # pyright: ignore
+
+            pushed, extra, cost = jets.jvp(terms, self.parts, direction)[1]
             noisy, erring = jnp.split(extra, 2, 1)
             values, inherited = ((adjoint * x).sum((1, 2)) for x in (pushed, erring))
+            values = values if cost is None else values + 1j * cost
             return (
                 weights @ values,
                 measure(lambda x: weights @ norm(x).max(1), pushed),
                 measure(lambda x: weights @ norm(x).max(1), noisy),
-                measure(lambda x: weights @ abs(x), inherited),
+                jnp.zeros((), real_dtype()) if cost is None else measure(size, cost),
+                measure(size, inherited),
                 measure(lambda x: tails(x[:, None, None], 1, False)[1], values),
             )
 
         found = [one(direction) for direction in self.probes]
         if not found:
-            return jnp.zeros(0, adjoint.dtype), *(jnp.zeros(0, real_dtype()),) * 4
+            return jnp.zeros(0, adjoint.dtype), *(jnp.zeros(0, real_dtype()),) * 5
         return tuple(map(jnp.stack, zip(*found, strict=True)))
 
 
@@ -245,15 +256,16 @@ def _chosen(wanted: Inputs, anchors: Array) -> Parts:
         eqx.tree_at(lambda s: s.breaks, each, None, is_leaf=lambda x: x is None)
         for each in model.signals
     )
-    return Parts(model.equation, signals, anchors if jax.tree.leaves(times) else None)  # pyright: ignore
+    moved: Any = anchors if jax.tree.leaves(times) else None
+    return Parts(model.equation, signals, moved, wanted.observable)
 
 
 def _operators(equation: Equation) -> tuple[Any, ...]:
     return equation.hamiltonian, equation.mass, *equation.operators
 
 
-def _probes(chosen: Parts, probe: Model, moving: Array) -> list[Parts]:
-    """One direction for each operator, for each signal and for the times."""
+def _probes(chosen: Parts, probe: Inputs, moving: Array) -> list[Parts]:
+    """One direction for each operator, for each function and for the times."""
     blank = jax.tree.map(lambda _: None, chosen)
     found = []
     for k, operator in enumerate(_operators(chosen.equation)):
@@ -263,22 +275,9 @@ def _probes(chosen: Parts, probe: Model, moving: Array) -> list[Parts]:
             blank.equation, hamiltonian=own[0], mass=own[1], operators=tuple(own[2:])
         )
         found.append(blank._replace(equation=equation))
-    for k, signal in enumerate(probe.signals):
+    for k, signal in enumerate(probe.model.signals):
         found.append(blank._replace(signals=(*blank.signals[:k], signal, *blank.signals[k + 1 :])))
     if chosen.anchors is not None:
         found.append(blank._replace(anchors=moving * noise_like(chosen.anchors)))
+    found.append(blank._replace(observable=probe.observable))
     return [each for each in found if jax.tree.leaves(each)]
-
-
-def _pull_back(function: Callable[[Any], Array], point: Any, chosen: Any, cotangent: Array) -> Any:
-    """The vector–Jacobian product for those leaves of `point` that `chosen` has."""
-    leaves, structure = jax.tree.flatten(point)
-    index = [i for i, each in enumerate(structure.flatten_up_to(chosen)) if each is not None]
-
-    def restricted(*values: Array) -> Array:
-        given = dict(enumerate(leaves)) | dict(zip(index, values, strict=True))
-        return function(structure.unflatten(given.values()))
-
-    pulled = jax.vjp(restricted, *(jnp.asarray(leaves[i]) for i in index))[1](cotangent)
-    found = dict(zip(index, pulled, strict=True))
-    return structure.unflatten([found.get(i) for i in range(len(leaves))])

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..collocation import MARGIN, Anchors, Mesh
-from ..problem import Model, Signal
+from ..problem import Model
 from ..support import jets
 from ..support.arrays import epsilon, noise_like, real_dtype
 from ..support.loops import block_width, rows, scan_blocks
@@ -28,15 +28,19 @@ def unattributed(
     """For the derivative along all the `directions`. `sizes` are the signals' means."""
     found = jnp.bool_(False)
     for k, signal in enumerate(model.signals):
+        sides = anchors.carried[:, k], anchors.ambiguous[:, k]
         changes = [each.signals[k] for each in directions]
-        if jax.tree.leaves([each.numbers for each in changes]) and not signal.program.smooth:
-            found |= _strays(signal, changes, k, anchors, mesh, sizes[k])
+        found |= strays(signal, changes, sides, anchors, mesh, sizes[k])
     return found
 
 
-def _strays(
-    signal: Signal, changes: list[Signal], k: int, anchors: Anchors, mesh: Mesh, size: Any
+def strays(
+    signal: Any, changes: list, sides: tuple[Array, Array], anchors: Anchors, mesh: Mesh, size: Any
 ) -> Bool[Array, ""]:
+    """For one function of time. `sides` say which segments it has `carried`, and `ambiguous`."""
+    if signal.program.smooth or not jax.tree.leaves([each.numbers for each in changes]):
+        return jnp.bool_(False)
+
     def nudge(number: Array, *moves: Array | None) -> Array:
         """Far enough to take a jump off an edge, but not to make one."""
         moves = [move != 0 for move in moves if move is not None]  # pyright: ignore
@@ -73,11 +77,9 @@ def _strays(
         lost = abs(gaps[1] + gaps[2] - 2 * gaps[0])[:, :, 1].max(-1)
         moves = lost > epsilon() ** 0.3 * across + 10 * (before + after) + floor
         anchored = edges == anchors.times[segments]
-        carried, ambiguous = (
-            anchored & x[segments, k] for x in (anchors.carried, anchors.ambiguous)
-        )
-        strays = jumps & (moves & ~carried | ambiguous)
-        return found | (strays & (edges > 0) & (edges < mesh.edges[-1])).any(), None
+        carried, ambiguous = (anchored & x[segments] for x in sides)
+        loose = jumps & (moves & ~carried | ambiguous)
+        return found | (loose & (edges > 0) & (edges < mesh.edges[-1])).any(), None
 
     width = block_width(1 if signal.shape else 16, mesh.capacity)
     return scan_blocks(block, jnp.bool_(False), mesh.count, mesh.capacity, width)[0]

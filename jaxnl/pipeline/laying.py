@@ -47,22 +47,29 @@ def lay(
             survey.integrals[-1] + abs(model.value).max() / survey.lightness
         )
     if directions and model.signals:  # a derivative is as sensitive to a weak signal as to a strong
-        sizes = [
-            abs(x).reshape(*x.shape[:2], -1).max(-1).mean(-1) for x in values(glance_times(model))
-        ]
-        own = model.duration * jnp.stack(sizes, -1)
+        own = model.duration * mean_sizes(values(glance_times(model)))
         units = own.at[0].min(units[0])
     units = jnp.broadcast_to(units, (1 << len(directions), len(model.signals)))
     count = control.density.panels[-1] + 8
     budget = jnp.maximum(goal.aim / (control.amplification * count), epsilon())
     size = max((int(np.prod(signal.shape)) for signal in model.signals), default=1)
-    most = GENTLE_PROBES if all(signal.program.gentle for signal in model.signals) else PROBES
+    gentle = all(signal.program.gentle for signal in model.signals)
+    probes, block = probing(gentle, size, method.degree)
     # Later meshes are nowhere coarser, so they cannot lose what the first has found.
-    probes = min(most, max(512, (1 << 25) // size)) * (control.passes == 0)
-    block = 128 if size < 64 else method.degree // 2 + 1
+    probes *= control.passes == 0
     scan = Scan(values, longest, units, budget if method.adaptive else jnp.inf, probes, block)  # pyright: ignore
     mesh, misfits = walk(scan, anchors, control.density, method.degree, method.capacity, stops)
     # Apart for the potential and for the source.
     is_source = np.arange(len(model.signals)) >= len(equation.operators)
     weights = survey.strengths[:, None] * np.stack([~is_source, is_source], -1)
     return mesh, (misfits[..., None] * weights).sum(-2).swapaxes(0, 1)
+
+
+def probing(gentle: bool, size: int, degree: int) -> tuple[int, int]:
+    """How many probes functions of this size get, and how many of those are taken at once."""
+    probes = min(GENTLE_PROBES if gentle else PROBES, max(512, (1 << 25) // size))
+    return probes, 128 if size < 64 else degree // 2 + 1
+
+
+def mean_sizes(values: tuple[Array, ...]) -> Float[Array, "jets signals"]:
+    return jnp.stack([abs(x).reshape(*x.shape[:2], -1).max(-1).mean(-1) for x in values], -1)

@@ -123,6 +123,12 @@ def with_anchors(method: Method, model: Model, count: int) -> Method:
     return replace(method, solver=Shooting() if idle or bulky else method.solver, capacity=capacity)
 
 
+def with_sources(method: Method, model: Model) -> Method:
+    """With no more room than suits a source at every node, as the adjoint of an integral has."""
+    most = max(BUFFER // ((method.degree + 1) * model.value.size) // 16 * 16, 4 * FEWEST)
+    return replace(method, capacity=min(method.capacity, most + len(model.all_breaks) // 16 * 16))
+
+
 def _calculi(model: Model, survey: Survey, options: Options) -> list[Calculus]:
     chosen, equation = options.calculus, model.equation
     # With the values unknown, only a calculus that drops nothing is sure to do.
@@ -142,6 +148,7 @@ def _calculi(model: Model, survey: Survey, options: Options) -> list[Calculus]:
         ]
         listed = [chosen, *variants]
     listed = [each for each in listed if each.takes_mass or equation.mass is None]
+    listed = [each for each in listed if each.takes_mirrors or not model.mirrors]
     listed = [each for each in listed if each.shares_work or options.workspace.mesh is None]
     fitted = (each.fitted(equation, survey, _known(options.tol)) for each in listed)
     return [each for each in fitted if each is not None]
@@ -179,6 +186,8 @@ def _work(calculus: Calculus, model: Model, survey: Survey, options: Options) ->
         felt=bool(3 * pace.frequency > strength),
         gain=float(survey.spectrum.top + survey.potential.top) * duration,
         loop_gain=float(survey.loop_gain) if len(model.weights) else 0,
+        mirrored=bool(model.mirrors),
+        steady=model.steady,
         tol=tol,
         cost=cost,
     )

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from ..calculus import Calculus, Survey
 from ..collocation import Density
 from ..operators import Pattern
-from ..problem import Model, Problem, breaks_of
+from ..problem import Model, Problem, breaks_of, ordinary
 from ..solvers import Solver
 from ..support.arrays import is_traced, namespace, own_settings, real_dtype
 from ..support.results import RESULTS
@@ -50,6 +50,7 @@ class Plan(eqx.Module):
     _tol: Float[Array, ""]
     _patterns: tuple[Pattern | None, ...] = eqx.field(static=True)  # of H and M
     _size: int = eqx.field(static=True)
+    _levels: int | None = eqx.field(static=True)  # of an open system
     modes: int = eqx.field(static=True)  # the unknowns at a node: n, or fewer in a subspace
 
     @property
@@ -75,7 +76,7 @@ class Plan(eqx.Module):
     @own_settings
     def edges(self, problem: Problem) -> Float[Array, "edges"]:
         """Where the panels start and end for this problem, unless it needs more of them."""
-        breaks = breaks_of(problem)
+        breaks = breaks_of(ordinary(problem))
         xp = namespace(self, problem.duration, breaks)
         end = xp.asarray(problem.duration)[None]
         breaks = breaks if len(breaks) == len(self._breaks) else self._breaks * end
@@ -221,5 +222,6 @@ def _from_trial(trial: Trial, model: Model, options: Options) -> Plan:
         *floats,
         _patterns=(Pattern.of(model.equation.hamiltonian), Pattern.of(model.equation.mass)),
         _size=model.equation.size,
+        _levels=model.equation.levels,
         modes=method.calculus.modes(model.equation),
     )

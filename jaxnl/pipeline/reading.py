@@ -1,15 +1,16 @@
 """The states at any times, by solving again the panels that hold them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from ..calculus import Nodal, Scheme
 from ..collocation import Panel, Reading, count_below
 from ..problem import Equation
-from ..solvers import Starts, cross
+from ..solvers import Lifted, Starts, cross, lift
 from ..support import jets
 from ..support.arrays import across_nodes, own_settings
 from ..support.loops import put, row, rows
@@ -67,6 +68,27 @@ def read_from(
         found = jax.lax.while_loop(lambda state: state[0] < count, read_panel, start)[1]
         found = found[jnp.argsort(order)]
     return in_users_terms(trajectory, found)
+
+
+class Rebuilt(NamedTuple):
+    """One of a trajectory's panels, solved again."""
+
+    index: Any
+    values: Nodal
+
+    @staticmethod
+    def around(
+        time: Any, of: Trajectory, scheme: Scheme, known: tuple[Equation, Panel, Starts], tol: Any
+    ) -> "Rebuilt":
+        (equation, table, starts), index = known, of.laid.mesh.locate(time)
+        crossing = cross(scheme, equation, row(table, index), row(starts, index), tol)[1]
+        return Rebuilt(index, crossing.states)
+
+    def at(self, times: Array, scheme: Scheme, equation: Equation, table: Panel) -> Lifted:
+        """At the nodes of a panel within it, divided by the survey's scale."""
+        reading = Reading.at(table, scheme.degree, jnp.full(len(times), self.index), times)
+        phases, length = scheme.turn(reading.elapsed), reading.elapsed[-1] - reading.elapsed[0]
+        return lift(scheme, equation, phases, length, across_nodes(reading.weights, self.values))
 
 
 def in_users_terms(trajectory: Trajectory, states: Array) -> States:

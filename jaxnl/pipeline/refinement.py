@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float
 
 from ..calculus import Scheme, State
 from ..collocation import Density, Mesh
-from ..solvers import Starts, System
+from ..solvers import Hints, Starts, System
 from ..support import jets
-from ..support.arrays import epsilon, ratio
+from ..support.arrays import epsilon, norm, ratio
 from ..support.loops import put, rows
 from .control import Control, Setting, tolerances_for
 from .estimate import (
@@ -47,7 +47,13 @@ def attempt(
     solver, system = method.solver, jets.component(systems, 0)
     tolerances = tolerances_for(goal, control, system.count)
     turned = jnp.max(system.table.length[:, None] * setting.strength(system.table.samples, 2))
-    inverse = solver.prepare(scheme, system, tolerances, turned, show)
+
+    def transposed() -> Scheme:
+        given = system.equation.adjoint(), survey, method.degree, method.workspace
+        return method.calculus.adjoint().prepare(*given).on(system.table.length)
+
+    hints = Hints(turned, survey.loop_gain, transposed)
+    inverse = solver.prepare(scheme, system, tolerances, hints, show)
     if inverse.errors is not None and not derivative:
         # A mesh too coarse for the other states could hide a singular loop.
         others = (3 * goal.accepted * inverse.errors)[:, None] * np.array([1, 0])
@@ -159,8 +165,30 @@ def decide(
         totals.time,
         settled.postponed,
         control.spent + jnp.stack([settled.report.steps, settled.report.work]),
+        control.strain,
     )
     return Decision(following, again, full, factors)
+
+
+def in_units(
+    units: Array, scheme: Scheme, settled: Settled, found: Estimate, decision: Decision, of: Setting
+) -> tuple[Estimate, Decision]:
+    """For the states times `units`. An error may fall on a larger component than the state."""
+
+    def measured() -> Array:
+        # The edges alone can only understate the largest state.
+        seen = norm(scheme.basis.synthesise(settled.starts) * units).max((1, 2))
+        size = Errors.of(settled.swept.totals).size
+        return jnp.where(size > found.floor, size / seen, 1).max()
+
+    # The largest unit is 1.
+    factor = jax.lax.cond(units.min() < 1, measured, lambda: jnp.ones_like(found.error))
+    factor = jnp.fmin(jnp.maximum(factor, 1), 1 / units.min())
+    found, control = found._replace(error=factor * found.error), decision.control
+    unmet = ~is_successful(found, of.method.solver, of.goal.accepted)
+    strained = (factor > control.strain) & jnp.isfinite(found.error) & (control.passes < MAX_PASSES)
+    control = control._replace(strain=jnp.where(strained, 2 * factor, control.strain))
+    return found, decision._replace(control=control, again=unmet & (decision.again | strained))
 
 
 def _refined(

@@ -153,7 +153,7 @@ def _degree_for(candidate: Candidate, model: Model, seen: Survey, options: Optio
 def _may_help(other: Candidate, failed: Candidate, trial: Trial, options: Options) -> bool:
     solver, tried = other.method.solver, failed.method.solver
     sturdier = solver.sturdiness > tried.sturdiness
-    if trial.ended(RESULTS.ill_conditioned, RESULTS.not_converged):
+    if trial.ended(RESULTS.ill_conditioned, RESULTS.not_converged, RESULTS.no_steady_state):
         return sturdier
     if trial.ended(RESULTS.too_many_panels) and other.panels > other.most_panels(options):
         return False

@@ -1,20 +1,22 @@
 """The answer, and its values at any time."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Complex, Float, Int, PyTree
 
 from ..collocation import collocation
-from ..problem import Model, as_real, require_within, within
-from ..support.arrays import factor_or_nan, frozen, is_traced, namespace, own_settings
+from ..operators import Operator, as_operator
+from ..problem import Model, Observable, as_real, require_within, snapped, within
+from ..support.arrays import factor_or_nan, frozen, is_traced, namespace, own_settings, real_dtype
 from ..support.programs import quickly_compiled
 from ..support.results import RESULTS
-from .derivatives import Context, states_at
-from .forward import Inputs, is_brief
+from .derivatives import Context, observe
+from .forward import Inputs, Trajectory, is_brief
 from .reading import read
 
 OUTSIDE = "A time to evaluate lies outside [0, duration]. Move it, or make `duration` longer."
@@ -56,15 +58,58 @@ class Solution(eqx.Module):
         require_within(times, self._model.duration, "The time to evaluate")
         return self._at(times, own=False)
 
+    @own_settings
+    def expect(self, operator: Any, t: Any) -> Complex[Array, "..."]:
+        """⟨ψ|A|ψ⟩, for each column if there are several, or tr(Aρ), at a time or an array of them.
+
+        Take `.real` if A is Hermitian.
+        """
+        operator, shape = as_operator(operator, "`operator`"), self._model.state_shape
+        if operator.size != shape[0]:
+            raise ValueError(
+                f"`operator` has size {operator.size}, but the states have size {shape[0]}."
+            )
+        return _expect(operator, self.evaluate(t), len(shape), bool(self._model.equation.levels))
+
+    @own_settings
+    def integrate(self, function: Callable[[Any, Any], PyTree]) -> PyTree:
+        """∫ function(t, state) dt over [0, duration], to `tol` of the integral of its modulus.
+
+        The function is written with `jax.numpy`, and may return any PyTree of arrays. It may be
+        faster than the state. Derivatives reach whatever it reads.
+        """
+        if self.error.ndim:
+            return jax.vmap(lambda each: each.integrate(function))(self)
+        observable, unflatten = Observable.of(function, self._model)
+        inputs = Inputs(self._model, np.zeros(0, real_dtype()), observable)  # pyright: ignore
+        return unflatten(observe(self._context, inputs))
+
     def _at(self, times: Any, own: bool) -> Array:
         """If the times are its `own`, each solution of a batch has its row of them."""
         known = own or not is_traced((times, self._model.duration))
         if self.error.ndim or is_traced((self, times, jnp.zeros(()))):
             return _states(self._context, self._model, times, self.error.ndim, own, known)
         # So that one program serves any functions of time.
-        compiled = quickly_compiled(read, brief=is_brief(self._model) and times.size <= 64)
-        states = compiled(self._context.trajectory, self._model.equation, np.ravel(times))
-        return _shaped(states, times.shape) if times.size else _no_states(self._model, times)
+        compiled = quickly_compiled(_read, 3, is_brief(self._model) and times.size <= 64)
+        trajectory, model = self._context.trajectory, self._model.without_signals()
+        with jax.disable_jit(False):
+            return compiled(
+                trajectory, model, np.ravel(snapped(times, model.duration)), times.shape
+            )
+
+
+@jax.jit(static_argnums=(2, 3))
+def _expect(operator: Operator, states: Array, axes: int, mixed: bool) -> Array:
+    rows = states if axes == 1 else states.mT
+    images = operator.apply(rows)
+    return jnp.trace(images, 0, -2, -1) if mixed else (rows.conj() * images).sum(-1)
+
+
+@own_settings
+def _read(trajectory: Trajectory, model: Model, times: Array, shape: tuple[int, ...]) -> Array:
+    if not times.size:
+        return _no_states(model, shape)
+    return _shaped(model, read(trajectory, model.equation, times), shape)
 
 
 @own_settings
@@ -75,14 +120,12 @@ def _nodes(edges: Any, degree: int) -> Any:
     return xp.concatenate([times.reshape(*edges.shape[:-1], -1), edges[..., -1:]], -1)
 
 
-def _shaped(states: Array, shape: tuple[int, ...]) -> Array:
-    """From rows, as the user's single state or columns."""
-    columns, n = states.shape[-2:]
-    return states.reshape(*shape, n) if columns == 1 else states.mT.reshape(*shape, n, columns)
+def _shaped(model: Model, states: Array, shape: tuple[int, ...]) -> Array:
+    return model.for_user(states).reshape(*shape, *model.state_shape)
 
 
-def _no_states(model: Model, times: Any) -> Array:
-    return _shaped(jnp.zeros((0, *model.value.shape), model.value.dtype), times.shape)
+def _no_states(model: Model, shape: tuple[int, ...]) -> Array:
+    return jnp.zeros((*shape, *model.state_shape), model.value.dtype)
 
 
 @jax.jit(static_argnums=(3, 4, 5))
@@ -95,11 +138,12 @@ def _states(
         one = lambda *each: _states(*each, axes - 1, own, known)  # noqa: E731
         return jax.vmap(one, (0, 0, 0 if own else None))(context, model, times)
     if not times.size:
-        return _no_states(model, times)
-    states = states_at(context, Inputs(model, times.ravel()))
+        return _no_states(model, times.shape)
+    times = snapped(times, model.duration)
+    states = observe(context, Inputs(model, times.ravel()))
     if known:
-        return _shaped(states, times.shape)
+        return _shaped(model, states, times.shape)
     # A solve that was given a bad duration has said so itself.
     inside = within(*frozen((times, model.duration))) | ~(frozen(model.duration) > 0)
     factors = factor_or_nan(inside, OUTSIDE if context.throw else None)
-    return _shaped(states * factors.reshape(-1, 1, 1), times.shape)
+    return _shaped(model, states * factors.reshape(-1, 1, 1), times.shape)

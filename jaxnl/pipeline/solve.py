@@ -11,7 +11,7 @@ import numpy as np
 
 from ..calculus import Calculus
 from ..collocation import Density
-from ..problem import Model, Problem, as_real, require_within
+from ..problem import Model, Problem, as_real, require_within, snapped
 from ..solvers import Solver, require_positive
 from ..support import progress as bars
 from ..support.arrays import frozen, is_traced, namespace, own_settings, real_dtype
@@ -75,12 +75,14 @@ def solve(
             found = _staged(inputs, method, goal_for(tolerance), None)
         methods = for_derivatives(model, method, options)
     else:
-        method, methods = _methods_of(plan, problem, (tol, calculus, solver), max_panels)
+        method, methods = _methods_of(plan, model, (tol, calculus, solver), max_panels)
         edges, tolerance = plan.edges(problem), plan._tol
         # Padded, so that plans with other counts of panels share a program.
         spare = 0, method.capacity + 1 - len(edges)
         counts = np.arange(len(edges), dtype=real_dtype())
-        arrays = (namespace(x).pad(x, spare, "edge") for x in (frozen(edges), counts))
+        # A duration of zero has become a very short one.
+        knots = namespace(edges, model.duration).append(frozen(edges[:-1]), inputs.model.duration)
+        arrays = (namespace(x).pad(x, spare, "edge") for x in (knots, counts))
         known = Density(*arrays), plan._amplification
         goal = goal_for(tolerance if is_traced(tolerance) else float(tolerance))
         if eager := not is_traced((inputs, plan, jnp.zeros(()))):
@@ -106,7 +108,7 @@ def solve(
     if plan is None and is_traced(model.duration):
         edges = edges * (model.duration / frozen(model.duration))
     tolerance = tolerance if is_traced(tolerance) else np.asarray(tolerance, real_dtype())
-    context = Context(found, methods, tolerance, throw)
+    context = Context(found, methods, tolerance, throw, max_panels is not None)
     solution = Solution(
         found.outcome.error, found.outcome.result, _stats(found), model, context, edges, None
     )
@@ -171,11 +173,11 @@ def _checked_times(save_at: Any, problem: Problem) -> Any:
     if save_at.ndim > 1 or not save_at.size:
         raise ValueError(f"`save_at` must be a flat list of times, but has shape {save_at.shape}.")
     require_within(save_at, problem.duration, "`save_at`")
-    return save_at.reshape(-1)
+    return snapped(save_at.reshape(-1), problem.duration)
 
 
 def _methods_of(
-    plan: Plan, problem: Problem, choices: tuple, max_panels: int | None
+    plan: Plan, model: Model, choices: tuple, max_panels: int | None
 ) -> tuple[Method, tuple[Method, ...]]:
     """For the solve, and for its derivatives."""
     if not isinstance(plan, Plan):
@@ -187,16 +189,21 @@ def _methods_of(
             "A plan has its own tolerance and methods. Pass `tol`, `calculus` and `solver` to "
             "`jaxnl.plan` instead."
         )
-    if plan._size != problem.size:
+    equation = model.equation
+    if bool(plan._levels) != bool(equation.levels):
+        raise ValueError("Only one of the plan and the problem has `jumps`. Make a new plan.")
+    if plan._size != equation.size:
         raise ValueError(
-            f"The plan is for states of size {plan._size}, but the problem's have size "
-            f"{problem.size}. Make a new plan."
+            f"The plan is for states of size {plan._levels or plan._size}, but the problem's have "
+            f"size {equation.levels or equation.size}. Make a new plan."
         )
     if np.dtype(plan._tol.dtype) != real_dtype():
         raise ValueError("`jax_enable_x64` has changed since the plan was made. Make a new plan.")
     methods = plan._method, *plan._derivatives
-    if problem.mass is not None and not all(each.calculus.takes_mass for each in methods):
+    if equation.mass is not None and not all(each.calculus.takes_mass for each in methods):
         raise ValueError("The plan was made for a problem with no `mass`. Make a new plan.")
+    if model.mirrors and not all(each.calculus.takes_mirrors for each in methods):
+        raise ValueError("The plan was made for weights that are numbers. Make a new plan.")
     require_positive(max_panels=max_panels)
     if max_panels is not None:
         if max_panels < plan.panels:

@@ -77,9 +77,10 @@ def sweep(
         width = min(BATCH_ELEMENTS / ((scheme.degree + 1) * unknown.size), MAX_BATCH)
         width = block_width(width, system.capacity)
 
+    feed = loop.feeder(scheme, unknown)
+
     def gained(edge: Any) -> State:
-        fed = loop.feed(unknown, edge)
-        return fed if system.loads is None else fed + row(system.loads, edge)
+        return feed(edge) if system.loads is None else feed(edge) + row(system.loads, edge)
 
     def solve(panel: Panel, start: State, misfit: Array) -> tuple:
         loaded, crossing = cross(scheme, system.equation, panel, start, tol)

@@ -1,20 +1,32 @@
 """The statement of a problem, and the same as arrays."""
 
-from .model import Equation, Model, Term, apply_terms
+from .conditions import Condition, Mirrors, Periodic, reflect, transposed
+from .model import Equation, Model, Term, apply_terms, transposed_samples
+from .observable import Observable
+from .reduction import ordinary
 from .signals import Signal
-from .statement import Condition, Drive, Problem, as_real, breaks_of, require_within, within
+from .statement import Drive, Problem, breaks_of
+from .times import as_real, require_within, snapped, within
 
 __all__ = [
     "Condition",
     "Drive",
     "Equation",
+    "Mirrors",
     "Model",
+    "Observable",
+    "Periodic",
     "Problem",
     "Signal",
     "Term",
     "apply_terms",
     "as_real",
     "breaks_of",
+    "ordinary",
+    "reflect",
     "require_within",
+    "snapped",
+    "transposed",
+    "transposed_samples",
     "within",
 ]

@@ -1,16 +1,24 @@
 """A problem with nothing left in it but arrays: what is compiled and differentiated."""
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Complex, Float, Inexact
 
-from ..operators import NANO, Operator
-from ..support.arrays import namespace
-from .signals import Signal
+from ..operators import NANO, Lindbladian, Operator
+from ..operators.lindbladian import as_matrices, evolve
+from ..support.arrays import epsilon, frozen, namespace, own_settings, ratio, real_dtype
+from .balance import Units, balanced
+from .conditions import Mirrors, Periodic
+from .reduction import ordinary
+from .signals import Signal, potential_signal
 from .statement import Drive, Problem
+from .times import snapped
 
 States = Complex[Array, "nodes columns n"]
 Samples = Inexact[Array, "nodes ..."]
@@ -27,6 +35,8 @@ class Term(eqx.Module):
         if self.signal is None:
             return y
         values = samples[self.signal]
+        if values.ndim == 3 and values.shape[-1] < y.shape[-1]:  # on a density matrix
+            return evolve(values[:, None], (), as_matrices(y)).reshape(y.shape)
         if values.ndim == 3:
             return jnp.einsum("lab,lcb->lca", values, y)
         return values.reshape(len(values), 1, -1) * y
@@ -51,6 +61,11 @@ class Equation(eqx.Module):
         return self.hamiltonian.size
 
     @property
+    def levels(self) -> int | None:
+        """The size of the density matrix, for an open system."""
+        return self.hamiltonian.levels if isinstance(self.hamiltonian, Lindbladian) else None
+
+    @property
     def terms(self) -> tuple[Term, ...]:
         return tuple(Term(operator, index) for index, operator in enumerate(self.operators))
 
@@ -58,7 +73,7 @@ class Equation(eqx.Module):
     def potential_cost(self) -> float:
         """Seconds for each unknown, to apply v."""
         return sum(
-            operator.cost if operator else NANO * self.size ** (len(shape) - 1)
+            operator.cost if operator else NANO * shape[0] ** (len(shape) - 1)
             for operator, shape in zip(self.operators, self.shapes, strict=True)
         )
 
@@ -69,13 +84,24 @@ class Equation(eqx.Module):
     def weigh(self, x: Complex[Array, "*batch n"]) -> Complex[Array, "*batch n"]:
         return x if self.mass is None else self.mass.apply(x)
 
+    def unweigh(self, x: Complex[Array, "*batch n"]) -> Complex[Array, "*batch n"]:
+        if self.mass is None:
+            return x
+        diagonal = frozen(abs(self.mass.diagonal()))
+        return cg(self.weigh, x, tol=8 * epsilon(), maxiter=1000, M=lambda y: ratio(y, diagonal))[0]
+
     def adjoint(self) -> "Equation":
-        """The equation that cotangents obey, in reversed time."""
+        """The equation that cotangents obey, in reversed time, with `transposed_samples`."""
         parts = (self.hamiltonian, self.mass, self.operators)
         transposed = jax.tree.map(
             lambda each: each.transpose(), parts, is_leaf=lambda x: isinstance(x, Operator)
         )
         return Equation(*transposed, self.shapes, False)  # pyright: ignore
+
+
+def transposed_samples(samples: tuple[Array, ...], axes: int) -> tuple[Array, ...]:
+    """For samples with this many leading `axes`. Only a matrix changes."""
+    return tuple(x.mT if x.ndim == axes + 2 else x for x in samples)
 
 
 class Model(eqx.Module):
@@ -84,22 +110,27 @@ class Model(eqx.Module):
     equation: Equation
     value: Complex[Array, "columns n"]
     weights: Complex[Array, "terms"]
+    mirrors: Mirrors
     times: Float[Array, "terms"]
     duration: Float[Array, ""]
     breaks: Float[Array, "breaks"]  # the problem's own
     signals: tuple[Signal, ...]
+    units: Units | None  # by which states are multiplied on their way to the user
+    steady: bool = eqx.field(static=True)  # whether it is an open system's periodic steady state
 
     @staticmethod
+    @own_settings
     def of(problem: Problem) -> "Model":
         if not isinstance(problem, Problem):
             raise TypeError(f"Expected a jaxnl.Problem, but got {type(problem).__name__}.")
-        n, condition = problem.size, problem.condition
-        signals = [
-            Signal(term.coefficient, "A Drive's coefficient", [()])
-            if isinstance(term, Drive)
-            else Signal(term, "`potential`", [(n,), (n, n)])
-            for term in problem.potential
-        ]
+        levels, steady = (
+            problem.size,
+            bool(problem.jumps) and isinstance(problem.condition, Periodic),
+        )
+        problem, units = balanced(ordinary(problem))
+        n, duration = problem.size, problem.duration
+        condition: Any = problem.condition
+        signals = [potential_signal(term, levels) for term in problem.potential]
         equation = Equation(
             problem.hamiltonian,
             problem.mass,
@@ -109,14 +140,19 @@ class Model(eqx.Module):
         )
         if problem.source is not None:
             signals.append(Signal(problem.source, "`source`", [(n,)]))
+        # A duration of zero gets one panel, so short that its square only just exists.
+        instant = np.asarray(np.finfo(real_dtype()).tiny ** 0.3, real_dtype())
         return Model(
             equation,
             condition.value.reshape(n, -1).T,
             condition.weights,
-            condition.times,
-            problem.duration,
+            condition._mirrors,
+            snapped(condition.times, duration),
+            duration + namespace(duration).where(frozen(duration) == 0, instant, 0 * instant),
             problem.breaks,
             tuple(signals),
+            units,
+            steady,
         )
 
     @property
@@ -124,6 +160,16 @@ class Model(eqx.Module):
         parts: Any = [self.breaks, *(signal.breaks for signal in self.signals)]
         return namespace(parts).concatenate(parts)
 
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        """As the user sees it."""
+        (columns, n), levels = self.value.shape[-2:], self.equation.levels
+        return (levels, levels) if levels else (n,) if columns == 1 else (n, columns)
+
+    def for_user(self, states: Complex[Array, "*batch columns n"]) -> Array:
+        states = states if self.units is None else states * self.units
+        return states.mT.reshape(*states.shape[:-2], *self.state_shape)
+
     def without_signals(self) -> "Model":
         """For programs that should serve any functions of time."""
-        return Model(self.equation, self.value, self.weights, self.times, self.duration, None, ())  # pyright: ignore
+        return replace(self, breaks=None, signals=())

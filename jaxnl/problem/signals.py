@@ -1,5 +1,6 @@
 """A user's function of time, as a program and the numbers that it reads."""
 
+import traceback
 from collections.abc import Callable
 from typing import Any
 
@@ -9,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from ..operators import is_qutip
 from ..support.arrays import complex_dtype, real_dtype
 from ..support.programs import Program
-from .statement import as_real
+from .statement import Drive, Function
+from .times import as_real
 
 
 class Signal(eqx.Module):
@@ -22,6 +25,7 @@ class Signal(eqx.Module):
     program: Program = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
     name: str = eqx.field(static=True)
+    is_complex: bool = eqx.field(static=True)
 
     def __init__(self, function: Callable[[Any], Any], name: str, shapes: list[tuple[int, ...]]):
         """`name` is for messages, and `shapes` are those that the value may have."""
@@ -32,18 +36,34 @@ class Signal(eqx.Module):
         if self.shape not in shapes:
             wanted = " or ".join(f"shape {shape}" if shape else "a scalar" for shape in shapes)
             raise ValueError(f"{name} must return {wanted}, but returns shape {found}.")
+        self.is_complex = traced.out_avals[0].dtype.kind == "c"
         self.program = Program(traced.jaxpr)
         self.numbers = (*traced.consts, *self.program.literals())
         self.breaks = as_real(getattr(function, "breaks", ()), "`breaks`").ravel()
 
+    def at(self, time: Float[Array, ""]) -> Inexact[Array, "..."]:
+        return self.program(self.numbers, time)[0].reshape(self.shape)
+
     def __call__(self, times: Float[Array, "*batch"]) -> Inexact[Array, "..."]:
-        values = jax.vmap(lambda t: self.program(self.numbers, t)[0])(times.ravel())
-        return values.reshape(*times.shape, *self.shape)
+        return jax.vmap(self.at)(times.ravel()).reshape(*times.shape, *self.shape)
+
+
+def potential_signal(term: Drive | Function, n: int) -> Signal:
+    if isinstance(term, Drive):
+        return Signal(term.coefficient, "A Drive's coefficient", [()])
+    return Signal(term, "`potential`", [(n,), (n, n)])
 
 
 def _trace(function: Callable[[Any], Any], name: str) -> Any:
+    returns_operator = TypeError(
+        f"{name} works on QuTiP objects, which JAX cannot trace. Write f(t)·H₁ as "
+        "`jaxnl.Drive(f, H₁)`, where f returns a number."
+    )
+
     def value(t: Float[Array, ""]) -> Inexact[Array, "..."]:
-        found = jnp.asarray(function(t))
+        if is_qutip(found := function(t)):
+            raise returns_operator
+        found = jnp.asarray(found)
         return found.astype(complex_dtype() if jnp.iscomplexobj(found) else real_dtype())
 
     try:
@@ -53,8 +73,21 @@ def _trace(function: Callable[[Any], Any], name: str) -> Any:
             f"{name} branches on time with a Python `if`, `and`, `min` or the like, which JAX "
             "cannot trace. Use `jnp.where(t < t0, before, after)`."
         ) from error
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise TypeError(
-            f"{name} hands time to NumPy, SciPy, `math` or plain Python, which JAX cannot "
-            "trace. Write it with `jax.numpy`: `jnp.sin(t)`, not `np.sin(t)`."
-        ) from error
+    except (TypeError, jax.errors.JAXIndexError) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        if error is returns_operator:
+            raise
+        if "Qobj" in str(error) or any("qobj" in frame.filename for frame in frames):
+            raise returns_operator from error
+        if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+            raise TypeError(
+                f"{name} hands time to NumPy, SciPy, `math` or plain Python, which JAX cannot "
+                "trace. Write it with `jax.numpy`: `jnp.sin(t)`, not `np.sin(t)`. For samples, or "
+                "in place of a spline, use `jaxnl.pulses.Interpolated(values, duration)`."
+            ) from error
+        if "missing" in str(error) and "required" in str(error):
+            raise TypeError(
+                f"{name} is called with the time alone, but needs more arguments. Close over "
+                "them, as in `lambda t: f(t, args)`; derivatives reach whatever it reads."
+            ) from error
+        raise

@@ -5,36 +5,15 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
-from ..operators import Operator, as_operator, as_state
-from ..support.arrays import as_inexact, complex_dtype, epsilon, is_traced, namespace
+from ..operators import Operator, as_operator, is_operator
+from ..support.arrays import is_traced, namespace
+from .conditions import Condition, Periodic
+from .habits import factors_of, warn_of_factors, warn_of_liouvillian
+from .times import as_list, as_real, require_within
 
 Function = Callable[[Any], Any]
-
-
-class Condition(eqx.Module):
-    """ψ(0) + Σ weights[k]·ψ(times[k]) = value: the paper's Ψ₀, α_k and t_k.
-
-    Times lie in [0, T], in any order, and may repeat. With no weights, ψ(0) = value.
-    """
-
-    value: Complex[Array, "n *columns"]
-    weights: Complex[Array, "terms"]
-    times: Float[Array, "terms"]
-
-    def __init__(self, value: Any, weights: Any = (), times: Any = ()):
-        self.value = as_state(value, "The condition's `value`", columns=True)
-        self.weights = _as_list(as_inexact(weights, "`weights`"), "`weights`").astype(
-            complex_dtype()
-        )
-        self.times = _as_list(as_real(times, "`times`"), "`times`")
-        if len(self.weights) != len(self.times):
-            raise ValueError(
-                f"Got {len(self.weights)} weights and {len(self.times)} times; "
-                "give one time for each weight."
-            )
 
 
 class Drive(eqx.Module):
@@ -46,10 +25,12 @@ class Drive(eqx.Module):
 
     coefficient: Function
     operator: Operator
+    _factors: tuple[int, ...] = eqx.field(static=True, repr=False)
 
     def __init__(self, coefficient: Function, operator: Any):
         self.coefficient = _as_function(coefficient, "A Drive's first argument, the coefficient,")
         self.operator = as_operator(operator, "A Drive's `operator`")
+        self._factors = factors_of(operator)
 
 
 class Problem(eqx.Module):
@@ -57,61 +38,103 @@ class Problem(eqx.Module):
 
     Args:
         hamiltonian: H, a constant operator that need not be Hermitian.
-        condition: What fixes the solution.
+        condition: What fixes the solution: a `Condition`, or `Periodic()`.
         duration: T.
         potential: v, as a `Drive`, a sequence of them, or a function of t that returns a
             diagonal `(n,)` or a matrix `(n, n)`.
         source: f, a function of t that returns `(n,)`.
         breaks: Times where v or f jumps or has a kink.
         mass: M, Hermitian and positive definite. The identity if left out.
+        jumps: The operators L of an open system, whose state is an `(n, n)` density matrix:
+            ρ′ = −i[H + v, ρ] + Σ (LρL† − ½{L†L, ρ}).
     """
 
     hamiltonian: Operator
-    condition: Condition
+    condition: Condition | Periodic
     duration: Float[Array, ""]
     potential: tuple[Drive | Function, ...]
     source: Function | None
     breaks: Float[Array, "breaks"]
     mass: Operator | None
+    jumps: tuple[Operator, ...]
 
     def __init__(
         self,
         hamiltonian: Any,
-        condition: Condition,
+        condition: Condition | Periodic,
         duration: Any,
         *,
         potential: Drive | Sequence[Drive] | Function | None = None,
         source: Function | None = None,
         breaks: Any = (),
         mass: Any = None,
+        jumps: Any = (),
     ):
-        if not isinstance(condition, Condition):
+        if not isinstance(condition, Condition | Periodic):
             raise TypeError(
-                f"`condition` must be a Condition, but got {type(condition).__name__}. "
-                "For an initial state, pass `jaxnl.Condition(state)`."
+                f"`condition` must be a Condition or `Periodic()`, but got "
+                f"{type(condition).__name__}. For an initial state, pass `jaxnl.Condition(state)`."
             )
         self.hamiltonian = as_operator(hamiltonian, "`hamiltonian`")
         self.condition = condition
         self.duration = as_real(duration, "`duration`")
         self.potential = _as_terms(potential)
         self.source = None if source is None else _as_function(source, "`source`")
-        self.breaks = _as_list(as_real(_once_each(breaks), "`breaks`"), "`breaks`")
+        self.breaks = as_list(as_real(_once_each(breaks), "`breaks`"), "`breaks`")
         self.mass = None if mass is None else as_operator(mass, "`mass`")
+        jumps = [] if jumps is None else [jumps] if is_operator(jumps) else list(jumps)
+        self.jumps = tuple(as_operator(each, "Each of `jumps`") for each in jumps)
+
+        warn_of_liouvillian(hamiltonian)
+        warn_of_factors(
+            [
+                ("`hamiltonian`", factors_of(hamiltonian)),
+                ("the state", getattr(condition, "_factors", ())),
+                *(("a Drive", term._factors) for term in self.potential if isinstance(term, Drive)),
+                *(("a jump", factors_of(each)) for each in jumps),
+            ]
+        )
 
     def __check_init__(self):
-        sizes = [("The condition's `value`", len(self.condition.value))]
-        sizes += [("A Drive's `operator`", d.operator.size) for d in self.potential if _is_drive(d)]
-        sizes += [] if self.mass is None else [("`mass`", self.mass.size)]
-        for name, size in sizes:
+        if self.jumps and self.mass is not None:
+            raise ValueError(
+                "`jumps` cannot be combined with a `mass`. Move to an orthonormal basis first."
+            )
+        if self.jumps and self.size == 1:
+            raise ValueError("An open system needs two levels or more, but `hamiltonian` has one.")
+        if isinstance(self.condition, Periodic) and self.source is None and not self.jumps:
+            raise ValueError(
+                "With neither a `source` nor `jumps`, nothing fixes a Periodic solution: zero is "
+                "one. Add either, or find the periodic modes with `jaxnl.floquet`."
+            )
+        for name, size in self._sizes():
             if size != self.size:
                 raise ValueError(
                     f"{name} has size {size}, but `hamiltonian` has size {self.size}; "
                     "they must match."
                 )
-        if self.duration.ndim or (not is_traced(self.duration) and self.duration <= 0):
-            raise ValueError(f"`duration` must be one positive number, but is {self.duration}.")
-        require_within(self.condition.times, self.duration, "The condition's `times`")
+        if self.duration.ndim or (not is_traced(self.duration) and self.duration < 0):
+            raise ValueError(
+                f"`duration` must be one number, not negative, but is {self.duration}."
+            )
         require_within(self.breaks, self.duration, "`breaks`")
+        if isinstance(self.condition, Condition):
+            require_within(self.condition.times, self.duration, "The condition's `times`")
+            if self.jumps and (shape := self.condition.value.shape)[1:] not in ((), (self.size,)):
+                raise ValueError(
+                    f"With `jumps`, the condition's `value` must be a ket or a density matrix, but "
+                    f"has shape {shape}. For several, use `jax.vmap`."
+                )
+
+    def _sizes(self) -> list[tuple[str, int]]:
+        sizes = [("A Drive's `operator`", d.operator.size) for d in self.potential if _is_drive(d)]
+        sizes += [("One of `jumps`", jump.size) for jump in self.jumps]
+        sizes += [] if self.mass is None else [("`mass`", self.mass.size)]
+        if isinstance(self.condition, Periodic):
+            return sizes
+        mirrors = [each.size for each in self.condition._mirrors if each is not None]
+        sizes += [("A weight", n) for n in mirrors if not (self.jumps and n == self.size**2)]
+        return [("The condition's `value`", len(self.condition.value)), *sizes]
 
     @property
     def size(self) -> int:
@@ -125,37 +148,6 @@ def breaks_of(problem: Problem) -> Float[Array, "breaks"]:
     declared = [getattr(each, "breaks", ()) for each in (*functions, problem.source)]
     parts = [problem.breaks, *(as_real(times, "`breaks`").ravel() for times in declared)]
     return namespace(parts).concatenate(parts)
-
-
-def as_real(value: Any, name: str) -> Float[Array, "..."]:
-    array = as_inexact(value, name)
-    if array.dtype.kind == "c":
-        raise ValueError(f"{name} must be real, but is complex.")
-    return array
-
-
-def within(times: Any, duration: Any) -> Any:
-    """Which times lie in [0, duration], give or take the rounding of a sum such as 0.1 + 0.2."""
-    slack = 16 * epsilon() * duration
-    return (times >= -slack) & (times <= duration + slack)
-
-
-def require_within(times: Any, duration: Any, name: str) -> None:
-    """Refuse times outside [0, duration]. Traced ones are checked when the solve runs."""
-    if is_traced((times, duration)):
-        return
-    times, duration = np.asarray(times), np.min(np.asarray(duration))
-    if (outside := times[~within(times, duration)]).size:
-        raise ValueError(
-            f"{name} must lie in [0, duration] = [0, {duration:.17g}], but {outside[0]:.17g} is "
-            "outside. Move it, or make `duration` longer."
-        )
-
-
-def _as_list(array: Array, name: str) -> Array:
-    if array.ndim > 1:
-        raise ValueError(f"{name} must be a flat list of numbers, but has shape {array.shape}.")
-    return array.reshape(array.size)
 
 
 def _once_each(breaks: Any) -> Any:
@@ -172,8 +164,9 @@ def _is_drive(term: Any) -> Any:
 def _as_function(function: Any, name: str) -> Function:
     if not callable(function) or hasattr(function, "dims"):
         raise TypeError(
-            f"{name} must be a function of time, but got {type(function).__name__}. "
-            "For a constant c, pass `lambda t: c`."
+            f"{name} must be a function of time, written with `jax.numpy`, but got "
+            f"{type(function).__name__}. For a constant c, pass `lambda t: c`; for samples, "
+            "`jaxnl.pulses.Interpolated(values, duration)` or `PiecewiseConstant`."
         )
     if not jax.tree_util.all_leaves([function]):
         return function

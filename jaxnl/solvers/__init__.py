@@ -1,10 +1,11 @@
 """The collocation system, and ways to solve it. Each says where it applies and what it costs."""
 
-from .base import Inverse, Solver, Work, require_positive
+from .base import Hints, Inverse, Solver, Work, require_positive
 from .direct import Direct
+from .loops import AdjointLoop, ForwardLoop
 from .panel import Lifted, cross, force, lift
 from .shooting import Shooting
-from .system import AdjointLoop, ForwardLoop, Starts, System, Tolerances
+from .system import Starts, System, Tolerances
 from .tails import last_coefficients, tails
 from .whole import GMRES, FixedPoint
 
@@ -18,6 +19,7 @@ __all__ = [
     "Direct",
     "FixedPoint",
     "ForwardLoop",
+    "Hints",
     "Inverse",
     "Lifted",
     "Shooting",

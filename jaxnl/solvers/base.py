@@ -29,6 +29,8 @@ class Work(NamedTuple):
     felt: bool  # whether the solution feels most of that
     gain: float  # the logarithm of the most that a state can grow
     loop_gain: float
+    mirrored: bool  # whether a weight is an operator
+    steady: bool
     tol: float
     cost: Cost
 
@@ -36,6 +38,14 @@ class Work(NamedTuple):
     def unknowns(self) -> int:
         """On a panel."""
         return (self.degree + 1) * self.columns * self.modes
+
+
+class Hints(NamedTuple):
+    """What a solver may use to choose its way at run time."""
+
+    turned: Float[Array, ""]  # the largest τ‖potential‖ of any panel
+    loop_gain: Float[Array, ""]
+    transposed: Callable[[], Scheme]  # sets up the scheme of the transposed equation
 
 
 class Answer(NamedTuple):
@@ -87,9 +97,8 @@ class Solver(eqx.Module):
 
     @abc.abstractmethod
     def prepare(
-        self, scheme: Scheme, system: System, tolerances: Tolerances, turned: Any, show: bool
-    ) -> Inverse:
-        """`turned` is the largest τ‖potential‖ of any panel."""
+        self, scheme: Scheme, system: System, tolerances: Tolerances, hints: Hints, show: bool
+    ) -> Inverse: ...
 
 
 def require_positive(**counts: Any) -> None:

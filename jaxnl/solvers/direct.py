@@ -8,12 +8,14 @@ from jaxtyping import Array, Complex
 from ..calculus import Calculus, Scheme, State
 from ..operators import NANO
 from ..support.loops import Report, row
-from .base import Answer, Inverse, Solver, Work
+from .base import Answer, Hints, Inverse, Solver, Work
 from .propagators import propagators
 from .system import Kicks, March, System, Tolerances, march
 
 # Up to this size it is worth more than its speed, since it takes any weights.
 FAVOURED = 32
+# Beyond 12 levels it is no fallback for a steady state, since its time grows as their sixth power.
+MOST_STEADY = 144
 
 
 class Direct(Solver):
@@ -30,6 +32,9 @@ class Direct(Solver):
             "energies. Pair it with FixedPoint(), GMRES() or Shooting(), or leave `solver` free."
         )
 
+    def suits(self, work: Work) -> bool:
+        return super().suits(work) and not (work.steady and work.modes > MOST_STEADY)
+
     def seconds(self, work: Work) -> float:
         n, sweep = work.modes, work.sweep / work.columns
         if not work.calculus.factorises:
@@ -41,7 +46,7 @@ class Direct(Solver):
         return work.modes**2, 8 * (work.degree + 1) * work.modes**2
 
     def prepare(
-        self, scheme: Scheme, system: System, tolerances: Tolerances, turned: Any, show: bool
+        self, scheme: Scheme, system: System, tolerances: Tolerances, hints: Hints, show: bool
     ) -> Inverse:
         built, loop = propagators(scheme, system, tolerances.local, show), system.loop
 

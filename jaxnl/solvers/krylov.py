@@ -13,6 +13,9 @@ from ..support.loops import Report
 
 Vector = Complex[Array, "n"]
 
+# Steps before the pace is judged.
+GRACE = 8
+
 
 class _Arnoldi(NamedTuple):
     k: Any  # the basis vector to apply next; −1 stands for the solution so far
@@ -40,18 +43,24 @@ def gmres(
     rhs: Vector,
     tol: Any,
     restart: int,
-    max_steps: int,
+    max_steps: Any,
     show: bool = False,
     verify: bool = True,
     precondition: Callable[[Vector, Float[Array, ""]], Vector] | None = None,
+    pace: Any = 1.0,
 ) -> tuple[Vector, Report]:
     """Restarted, flexible GMRES that stops as soon as it can. To `verify` costs one more product.
 
     `operator(x, residual)` gives a product and its cost. It may be less accurate as the relative
-    residual falls. `precondition(x, tol)` need not be linear.
+    residual falls. `precondition(x, tol)` need not be linear. It gives up once the residual has
+    fallen by less than the factor `pace` for each step.
     """
     scale = norm(rhs)
     b, m = ratio(rhs, scale), min(restart, len(rhs))
+
+    def goes_on(steps: Any, residual: Any) -> Any:
+        lagging = (steps >= GRACE) & (pace < 1) & ~(residual <= pace ** steps.astype(scale.dtype))
+        return (steps < max_steps) & ~lagging
 
     def cycle(outer: _Cycle) -> _Cycle:
         opening = outer.steps == 0
@@ -62,7 +71,7 @@ def gmres(
         def unfinished(state: _Arnoldi) -> Any:
             # The slack lets a true residual just above the estimate pass.
             gaining = (state.initial > 3 * tol) & (state.initial < 0.9 * outer.residual)
-            room = (state.k < m) & (outer.steps + state.k < max_steps)
+            room = (state.k < m) & goes_on(outer.steps + state.k, estimate(state))
             return (state.k < 0) | ((opening | gaining) & room & (estimate(state) > tol))
 
         # The true residual is step −1 of the same loop, so that `operator` is compiled once.
@@ -101,7 +110,7 @@ def gmres(
         end = jax.lax.while_loop(unfinished, extend, start)
 
         steps = outer.steps + end.k
-        trusted = (not verify) & ~((estimate(end) > tol) & (steps < max_steps))
+        trusted = (not verify) & ~((estimate(end) > tol) & goes_on(steps, estimate(end)))
         residual = jnp.where(trusted, estimate(end), end.initial)
         x, finished = _improve(outer.x, end), trusted | (end.k == 0)
         return _Cycle(x, end.basis, end.directions, residual, steps, end.work, finished)

@@ -39,7 +39,7 @@ def lift(scheme: Scheme, equation: Equation, phases: Array, length: Any, values:
 def force(equation: Equation, panel: Panel, lifted: Lifted) -> States:
     """τ((H + v)ψ + f), less iMτψ' if there is a mass."""
     total = equation.apply(panel.samples, lifted.states)
-    total = panel.length * (total if panel.source is None else total + panel.source[:, None])
+    total = panel.length * (total if panel.source is None else total + panel.source)
     return total if lifted.slopes is None else total - 1j * equation.weigh(lifted.slopes)
 
 
@@ -67,7 +67,7 @@ def cross(
 ) -> tuple[Loaded, Crossing]:
     """In a stack of derivatives, each component gets its own `left` and `sweeps`."""
     loaded = load(scheme, frozen(panel))
-    source = None if panel.source is None else (panel.length * panel.source)[:, None]
+    source = None if panel.source is None else panel.length * panel.source
     bare = Panel(panel.start, panel.length, panel.samples, None)
     return loaded, _cross((scheme, loaded, tol), (equation, bare), start, source)
 

@@ -1,27 +1,30 @@
 """March from panel to panel, and find ψ(0) by GMRES."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from ..calculus import Nodal, Scheme, State
 from ..support import progress
-from ..support.arrays import norm
-from ..support.loops import Report, row
-from .base import OVERHEAD, Answer, Inverse, Solver, Work, require_positive
+from ..support.loops import Report, do_while, row
+from .base import OVERHEAD, Answer, Hints, Inverse, Solver, Work, require_positive
 from .krylov import gmres
 from .panel import load, solve_panel
-from .sketch import sketched_loop
+from .preconditioners import MAX_DENSE, WEAK, by_adjoint, first_choice
 from .system import Kicks, March, System, Tolerances, march
 
-# How far, and for how many steps, GMRES solves the sketch in each application of it.
-SKETCH_TOLERANCE, SKETCH_STEPS = 1e-3, 40
+# Up to this many modes, GMRES soon spans them all, and needs no help.
+FEW_MODES = 64
+# With a gain above 1, a residual that falls more slowly than this turns to the normal equations.
+PACE = 0.9
+# About how many marches find a steady state.
+STEADY_MARCHES = 10
 # A sketch pays from this many modes and marches, and costs about this share of a march.
 SKETCH_MODES, SKETCH_MARCHES, SKETCH_SHARE = 512, 7, 0.15
 
@@ -29,8 +32,8 @@ SKETCH_MODES, SKETCH_MARCHES, SKETCH_SHARE = 512, 7, 0.15
 class Shooting(Solver):
     """For any potential, long times and large n. With no weights it is a single march.
 
-    GMRES needs Σ|α| < 1, or about n marches. It keeps `restart` states, or if that is None as many
-    as fit in a few tens of megabytes.
+    The count of marches follows the conditioning of the loop, and not n. It keeps `restart` states,
+    or if that is None as many as fit in a few tens of megabytes.
     """
 
     restart: int | None = eqx.field(static=True, default=None)
@@ -51,7 +54,7 @@ class Shooting(Solver):
         # If the solution feels little of what limits the steps, the real march is nearly as cheap.
         explicit = work.felt and not work.calculus.factorises
         pays = work.modes >= SKETCH_MODES and _marches(work) >= SKETCH_MARCHES
-        return replace(self, _sketched=bool(explicit and pays))
+        return replace(self, _sketched=bool(explicit and pays and work.loop_gain <= 1))
 
     def seconds(self, work: Work) -> float:
         count = 1 + 0.7 * _marches(work)
@@ -60,14 +63,15 @@ class Shooting(Solver):
 
     def numbers(self, work: Work) -> tuple[float, float]:
         size = work.columns * work.modes
-        return 0, 12 * work.unknowns + bool(work.loop_gain) * size * self._restart(size)
+        dense = 3 * work.modes**2 * (work.mirrored and work.modes <= MAX_DENSE)
+        return 0, 12 * work.unknowns + 2 * bool(work.loop_gain) * size * self._restart(size) + dense
 
     def _restart(self, size: int) -> int:
         most = 30 if self._sketched else 600
-        return min(size, self.restart or int(np.clip((1 << 22) // size, 30, most)))
+        return min(size, self.restart or int(np.clip((1 << 21) // size, 30, most)))
 
     def prepare(
-        self, scheme: Scheme, system: System, tolerances: Tolerances, turned: Any, show: bool
+        self, scheme: Scheme, system: System, tolerances: Tolerances, hints: Hints, show: bool
     ) -> Inverse:
         def carry(unknown: State, kicks: Kicks, tol: Any) -> March:
             def cross(index: Any, start: State, work: Any) -> tuple[State, Nodal, Any]:
@@ -81,25 +85,52 @@ class Shooting(Solver):
 
             return march(scheme, system, unknown, kicks, cross, jnp.int32(0))
 
-        def close(value: State, tolerances: Tolerances) -> tuple[State, Report]:
+        loop, modes = system.loop, system.value.shape[-1]
+        first = second = None
+        if loop.closed and (modes > FEW_MODES or loop.steady):
+            first = first_choice(scheme, system, hints, self._sketched)
+        # Only then can the eigenvalues of the loop surround zero.
+        hard = hints.loop_gain > 1 + 1e-3
+        if first and not loop.steady:
+            second = by_adjoint(scheme, system, hints, hard)
+
+        def attempt(value: State, tolerances: Tolerances, again: Any) -> tuple[State, Report]:
             def operator(x: Array, residual: Any) -> tuple[Array, Any]:
                 # Late Krylov vectors have small weights in the answer, so rough marches will do.
                 tol = jnp.minimum(tolerances.local / residual, jnp.maximum(1e-3, tolerances.local))
                 found = carry(x.reshape(value.shape), None, tol)
                 return found.left_side.ravel(), found.kept
 
-            rough = _rough_inverse(scheme, system, turned, value) if self._sketched else None
-            restart, steps = self._restart(value.size), self.max_steps
+            def precondition(x: Array, wanted: Any) -> Array:
+                given: Any = x.reshape(value.shape), wanted
+                return (
+                    jax.lax.cond(again, second, first, *given) if second else first(*given)
+                ).ravel()  # pyright: ignore
+
             x, report = gmres(
                 operator,
                 value.ravel(),
                 tolerances.outer,
-                restart,
-                steps,
+                self._restart(value.size),
+                self.max_steps,
                 verify=False,
-                precondition=rough,
+                precondition=first and precondition,
+                pace=jnp.where(hard & ~again, PACE, 1) if second else 1.0,
             )
             return x.reshape(value.shape), report
+
+        def close(value: State, tolerances: Tolerances) -> tuple[State, Report]:
+            if second is None:
+                return attempt(value, tolerances, False)
+
+            def stage(spent: Array) -> tuple[Array, tuple[State, Report], Any]:
+                again = spent[0] > 0
+                x, report = attempt(value, tolerances, again)
+                spent += jnp.stack([report.steps, report.work])
+                stalled = hard & ~again & (report.error > tolerances.outer) & (report.steps > 0)
+                return spent, (x, report._replace(steps=spent[0], work=spent[1])), stalled
+
+            return do_while(stage, jnp.zeros(2, jnp.int32))[1]
 
         def solve(value: State, kicks: Kicks, tolerances: Tolerances) -> Answer:
             unknown, report = value, Report.exact()
@@ -118,21 +149,8 @@ def _marches(work: Work) -> float:
     loop = work.loop_gain
     if loop == 0:
         return 0
+    if work.steady and not work.calculus.factorises:
+        return STEADY_MARCHES
+    if work.mirrored and work.action < WEAK and FEW_MODES < work.modes <= MAX_DENSE:
+        return 2 + 20 * work.action
     return min(work.modes, math.log(work.tol / 100) / math.log(loop) if loop < 1 else work.modes)
-
-
-def _rough_inverse(
-    scheme: Scheme, system: System, turned: Any, like: State
-) -> Callable[[Array, Any], Array]:
-    loop = sketched_loop(scheme, system, turned)
-
-    def invert(x: Array, wanted: Any) -> Array:
-        def operator(y: Array, _: Any) -> tuple[Array, int]:
-            return loop(y.reshape(like.shape)).ravel(), 0
-
-        tol, steps = jnp.maximum(wanted / 2, SKETCH_TOLERANCE), SKETCH_STEPS
-        found = gmres(operator, x.astype(jnp.complex64), tol, steps, steps, verify=False)[0]
-        # Extreme units can overflow single precision, which should cost only speed.
-        return jnp.where(jnp.isfinite(norm(found)), found.astype(x.dtype), x)
-
-    return invert

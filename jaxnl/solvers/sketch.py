@@ -43,6 +43,8 @@ def sketched_loop(scheme: Scheme, system: System, turned: Any) -> Callable[[Stat
     scheme, loop, lengths = _in_single_precision((scheme, loop, lengths))
 
     def left_side(unknown: State) -> State:
+        feed = loop.feeder(scheme, unknown)
+
         def cross_panel(index: Any, carry: tuple) -> tuple:
             length, values = lengths[index], _in_single_precision(row(system.table.samples, index))
             half = scheme.turn(length / 2)
@@ -67,12 +69,12 @@ def sketched_loop(scheme: Scheme, system: System, turned: Any) -> Callable[[Stat
                 )
                 return phases[2] * end, readings
 
-            start = carry[0] + loop.feed(unknown, index)
+            start = carry[0] + feed(index)
             return jax.lax.fori_loop(0 * steps, steps, step, (start, carry[1]))
 
         start = jnp.zeros_like(unknown), loop.start_reading(unknown)
         end, readings = jax.lax.fori_loop(0 * system.count, system.count, cross_panel, start)
-        return loop.left_side(scheme, unknown, readings, end + loop.feed(unknown, system.count))
+        return loop.left_side(scheme, unknown, readings, end + feed(system.count))
 
     return left_side
 

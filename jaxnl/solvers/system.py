@@ -1,10 +1,9 @@
 """The paper's system SΦ = CΦ + F, reduced to the states at the edges of the panels.
 
-Each panel carries the state at its start to its end. At an edge the state gains a load, and its
-share of an unknown μ. A `Loop` says what those shares are, and what equation μ solves.
+Each panel carries the state at its start to its end. At an edge the state gains a load, and what
+the `Loop` feeds it.
 """
 
-import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,84 +13,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
 from ..calculus import Nodal, Scheme, State
-from ..collocation import Panel, Reading
+from ..collocation import Panel
 from ..problem import Equation
 from ..support.arrays import peak
 from ..support.loops import put, row
+from .loops import Loop
 
 Starts = Complex[Array, "edges columns modes"]
-Readings = Complex[Array, "times columns modes"]
 # What the state gains at an edge.
 Kicks = Starts | None
-
-
-class Loop(eqx.Module):
-    weights: Complex[Array, "terms"]
-    times: Float[Array, "terms"]
-
-    @property
-    def closed(self) -> bool:
-        """Whether the state depends on its own future."""
-        return self.weights.shape[-1] > 0
-
-    @abc.abstractmethod
-    def feed(self, unknown: State, edge: Any) -> State: ...
-
-    @abc.abstractmethod
-    def left_side(self, scheme: Scheme, unknown: State, readings: Readings, last: State) -> State:
-        """Of the equation for μ. `last` is the state at the last edge."""
-
-    @property
-    def read_panels(self) -> Int[Array, "times"]:
-        return jnp.zeros(0, int)
-
-    def start_reading(self, like: State) -> Readings:
-        return jnp.zeros((len(self.read_panels), *like.shape), like.dtype)
-
-    def read(
-        self, total: Readings, index: Int[Array, "width"], states: Callable[[], Array]
-    ) -> Readings:
-        """Add what lies in these panels."""
-        return total
-
-
-class ForwardLoop(Loop):
-    """μ is ψ(0), and ψ(0) + Σ α_k ψ(t_k) = Ψ₀."""
-
-    reading: Reading
-
-    def feed(self, unknown: State, edge: Any) -> State:
-        return jnp.where(edge == 0, unknown, 0)
-
-    def left_side(self, scheme: Scheme, unknown: State, readings: Readings, last: State) -> State:
-        if not self.closed:
-            return unknown
-        turned = scheme.turn(self.reading.elapsed) * readings
-        return unknown + (self.weights[:, None, None] * turned).sum(0)
-
-    @property
-    def read_panels(self) -> Int[Array, "times"]:
-        return self.reading.panel
-
-    def read(
-        self, total: Readings, index: Int[Array, "width"], states: Callable[[], Array]
-    ) -> Readings:
-        if not self.closed:
-            return total
-        here = (self.reading.panel[:, None] == index).any()
-        return jax.lax.cond(here, lambda: total + self.reading.of(index, states()), lambda: total)
-
-
-class AdjointLoop(Loop):
-    """In reversed time. μ is the last state, and −α_k μ is fed in at each t_k."""
-
-    edges: Int[Array, "terms"]
-
-    def feed(self, unknown: State, edge: Any) -> State:
-        return -jnp.where(self.edges == edge, self.weights, 0).sum() * unknown
-
-    def left_side(self, scheme: Scheme, unknown: State, readings: Readings, last: State) -> State:
-        return unknown - last
 
 
 class System(eqx.Module):
@@ -137,9 +67,10 @@ def march(
 ) -> March:
     """The paper's S₁⁻¹. `cross(index, start, kept)` gives a panel's end, its values and `kept`."""
     loop = system.loop
+    feed = loop.feeder(scheme, unknown)
 
     def arrive(end: State, edge: Any) -> State:
-        state = end + loop.feed(unknown, edge)
+        state = end + feed(edge)
         return state if kicks is None else state + row(kicks, edge)
 
     def advance(index: Any, state: tuple) -> tuple:

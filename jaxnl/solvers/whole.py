@@ -7,13 +7,14 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex
 
 from ..calculus import Calculus, Loaded, Nodal, Scheme, State
 from ..operators import NANO
 from ..support.arrays import peak
 from ..support.loops import Report, fixed_point, put, row
-from .base import OVERHEAD, Answer, Inverse, Solver, Work, require_positive
+from .base import OVERHEAD, Answer, Hints, Inverse, Solver, Work, require_positive
 from .krylov import gmres
 from .system import Kicks, System, Tolerances, march
 
@@ -42,7 +43,8 @@ class WholeSolver(Solver):
         )
 
     def suits(self, work: Work) -> bool:
-        return bool(work.loop_gain and work.action < MAX_ACTION and work.gain < MAX_GAIN)
+        mild = work.action < MAX_ACTION and work.gain < MAX_GAIN
+        return bool(work.loop_gain and mild and not work.mirrored)
 
     def steps(self, work: Work) -> float:
         return 3 + (12 + 7 * work.action / max(1.2 - work.loop_gain, 0.1) if work.action else 0)
@@ -54,10 +56,12 @@ class WholeSolver(Solver):
         return 12 * work.unknowns, 0
 
     def prepare(
-        self, scheme: Scheme, system: System, tolerances: Tolerances, turned: Any, show: bool
+        self, scheme: Scheme, system: System, tolerances: Tolerances, hints: Hints, show: bool
     ) -> Inverse:
         loop = system.loop
-        close = scheme.inverse_condition(loop.weights, loop.times) if loop.closed else None
+        # B⁻¹ knows only the weights that are numbers. The iteration makes up for the others.
+        plain = np.array([each is None for each in loop.mirrors] or True)
+        close = scheme.inverse_condition(plain * loop.weights, loop.times) if loop.closed else None
         # The phases are all that a scheme with no factors loads, and each iteration needs them.
         loaded = None if scheme.solves else jax.vmap(scheme.load)(system.table)
 

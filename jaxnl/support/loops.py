@@ -49,6 +49,12 @@ def zeros_like(shapes: X, length: int | None = None) -> X:
     )
 
 
+def when(wanted: Any, make: Callable[[], X]) -> X:
+    """`make()` or, at no cost, zeros in its place."""
+    make = jax.jit(make)
+    return jax.lax.cond(wanted, make, lambda: zeros_like(make.eval_shape()))
+
+
 def block_width(wanted: float, capacity: int) -> int:
     """A power of two that divides the capacity, so that no block runs over its end."""
     return math.gcd(1 << max(int(wanted), 1).bit_length() - 1, capacity)

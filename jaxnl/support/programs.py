@@ -65,8 +65,8 @@ class Program:
 
     @property
     def gentle(self) -> bool:
-        """Whether it is sure to have no feature in its arguments that is narrow and isolated."""
-        varying = set(self._jaxpr.invars)
+        """Whether it is sure to have no narrow and isolated feature in its first argument."""
+        varying = set(self._jaxpr.invars[:1])
         for eqn in self._jaxpr.eqns:
             moving = [not isinstance(var, Literal) and var in varying for var in eqn.invars]
             if not any(moving):
@@ -74,8 +74,16 @@ class Program:
             name, power = eqn.primitive.name, eqn.params.get("y", 0)
             if name not in GENTLE or (name == "div" and moving[1]) or not 0 <= power <= 8:
                 return False
+            if not jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.inexact):  # pyright: ignore
+                return False
             varying.update(eqn.outvars)
-        return len(varying) <= MOST_GENTLE_STEPS and self.smooth
+        return len(varying) <= MOST_GENTLE_STEPS
+
+    @property
+    def reads_first(self) -> bool:
+        """Whether it uses its first argument at all."""
+        used = [var for eqn in self._jaxpr.eqns for var in eqn.invars] + self._jaxpr.outvars
+        return any(var is self._jaxpr.invars[0] for var in used)
 
     def literals(self) -> list[np.ndarray]:
         used: Any = [var for eqn in self._jaxpr.eqns for var in eqn.invars] + self._jaxpr.outvars

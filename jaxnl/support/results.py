@@ -8,7 +8,7 @@ class RESULTS(eqxi.Enumeration):
 
     successful = ""
     invalid_input = (
-        "The problem holds NaN or infinity, a duration that is not positive, or a time outside "
+        "The problem holds NaN or infinity, a negative duration, or a time outside "
         "[0, duration]. Check the values that were traced, and what the functions of time return."
     )
     unresolved = (
@@ -25,8 +25,8 @@ class RESULTS(eqxi.Enumeration):
         "`linear_solver` has failed. Leave those free, or choose `Shooting()` or `Direct()`."
     )
     not_converged = (
-        "The iteration did not converge within its steps. Leave `solver` free. For weights with "
-        "Σ|α| ≥ 1, `Direct()` is the sturdiest."
+        "The iteration did not converge within its steps. Leave `solver` free, or give "
+        "`Shooting` more `max_steps`. For a small system, `Direct()` is the sturdiest."
     )
     ill_conditioned = (
         "The problem amplifies errors beyond `tol`: I + Σ α_k U(t_k) is singular or nearly so, or "
@@ -41,6 +41,11 @@ class RESULTS(eqxi.Enumeration):
         "The problem needs more panels than `max_panels`. Raise that, shorten `duration`, move to "
         "a rotating frame or loosen `tol`. Declare many jumps in `breaks`, as the shapes in "
         "`jaxnl.pulses` do, and smooth any noise in the functions of time."
+    )
+    no_steady_state = (
+        "The periodic steady state is not unique, or so nearly not that errors grow beyond `tol`; "
+        "or there is none, since H + v is not Hermitian and loses trace. Add a jump that connects "
+        "the sectors, loosen `tol`, or evolve a state with `jaxnl.Condition(state)`."
     )
 
 

@@ -3,8 +3,9 @@
 import benchmark
 import numpy as np
 import pytest
+from cases import lossy
 from oracle import relative_error
-from race import workloads
+from race import steady, workloads
 
 import jaxnl
 
@@ -25,3 +26,10 @@ def test_jaxnl_and_the_reference_solve_the_same_workload(tmp_path):
     found = jaxnl.solve(workload.problem()).evaluate(workload.duration)
     assert relative_error(found, exact) < 1e-8
     assert np.array_equal(workloads.reference(workload, tmp_path), exact)
+
+
+def test_the_steady_reference_agrees_with_a_dense_solve():
+    case = lossy(4)
+    drives, closed = tuple(case.closed.drives), case.closed
+    workload = steady.Steady("", closed.hamiltonian, drives, tuple(case.jumps), closed.duration)
+    np.testing.assert_allclose(workloads.reference(workload), case.states([0.0])[0], atol=1e-10)

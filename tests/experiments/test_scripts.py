@@ -41,7 +41,7 @@ def test_sweep(run):
 
 
 def test_sweep_under_jit(run):
-    figures = run("sweep", "--count", 2, "--jit")
+    figures = run("sweep", "--first", 10, "--count", 2, "--jit")
     assert figures["solved"] == 2 and not figures["wrong_seeds"]
 
 
@@ -57,6 +57,16 @@ def test_billiard(run):
 
 def test_cavity(run):
     assert run("cavity", "--points", 16, "--phases", 13)["airy_error"] < 1e-7
+
+
+def test_lens_cavity(run):
+    assert run("lens_cavity", "--points", 96, "--detunings", 12)["error"] < 1e-7
+
+
+def test_single_photon(run):
+    figures = run("single_photon", "--levels", 4, "--harmonics", 6, "--steps", 12)
+    assert figures["population"] > max(0.5, figures["starting_population"])
+    assert figures["population"] == pytest.approx(figures["scipy_population"], abs=1e-3)
 
 
 def test_control_gate(run):
@@ -80,10 +90,12 @@ def test_fit_weights(run):
 def test_fit_ramsey_from_a_spreadsheet_in_microseconds(run, tmp_path):
     waits = np.linspace(0.05, 2, 40)
     signal = 3 + np.exp(-waits / 1.7) * np.sin(2 * np.pi * 2.2 * waits)
-    rows = [f"{x:.6f};{y:.9f}".replace(".", ",") for x, y in zip(waits, signal, strict=True)]
-    (tmp_path / "in.csv").write_text("\n".join(["Qubit 3", "wait (µs);signal", *rows]), "utf-16")
+    rows = [f"{y:.9f};{x:.6f};0.01".replace(".", ",") for x, y in zip(waits, signal, strict=True)]
+    (tmp_path / "in.csv").write_text("\n".join(["Qubit 3", "P1;wait (µs);error", *rows]), "utf-16")
     figures = run("fit_qubit", "ramsey", tmp_path / "in.csv")
     assert (figures["frequency_mhz"], figures["t2_ns"]) == pytest.approx((2.2, 1700), rel=1e-5)
+    # The data have no noise, so these come from the column of errors.
+    assert figures["unit"] == "us" and 1e-4 < figures["frequency_mhz_error"] < 1e-2
 
 
 def test_fit_rabi_on_simulated_data(run):

@@ -1,0 +1,135 @@
+"""Which columns of a table hold the swept value, the signal and its errors, and in what unit."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+from measurements import TIME_UNIT, Table, Unreadable
+
+SWEPT = {"t", "x", "tau", "τ", "time", "times", "wait", "waits", "delay", "delays", "duration"}
+SWEPT |= {"zeit", "wartezeit", "drive"}
+SIGNAL = {"y", "p", "p0", "p1", "pe", "signal", "population", "probability", "counts", "readout"}
+ERRORS = {"err", "error", "errors", "yerr", "dy", "sigma", "σ", "std", "stdev", "stddev", "sd"}
+ERRORS |= {"sem", "stderr", "unc", "uncertainty", "fehler"}
+# Units that only the laboratory can convert, or that are no time at all.
+CLOCKED = r"dt|clk|clocks?|cycles?|ticks?"
+FOREIGN = rf"{CLOCKED}|samples?|steps?|min|minutes?|h|hours?|[kmg]?hz|au|\w{{1,2}}s"
+PREFIXES = dict(f=1e-6, p=1e-3, n=1.0, u=1e3, μ=1e3, mic=1e3, mik=1e3, m=1e6, s=1e9)
+SYMBOLS = {1e-6: "fs", 1e-3: "ps", 1.0: "ns", 1e3: "us", 1e6: "ms", 1e9: "s"}
+
+FLAGS = "Choose them with --x-column, --y-column and --error-column."
+
+
+class Roles(NamedTuple):
+    x: int
+    y: int
+    errors: int | None
+
+
+def label(table: Table, index: int) -> str:
+    return f"column {index + 1}" + (f" ({table.names[index]})" if table.names[index] else "")
+
+
+def roles(table: Table, x: str | None, y: str | None, errors: str | None) -> Roles:
+    """Each may be chosen by a name or a number from 1; the `errors` also as "none"."""
+    words = [set(_words(name)) for name in table.names]
+    given = [None if each in (None, "none") else _find(table, each) for each in (x, y, errors)]
+    chosen = [each for each in given if each is not None]
+    if len(set(chosen)) < len(chosen):
+        raise Unreadable("one column cannot serve twice.")
+    free = [i for i in range(len(words)) if i not in chosen]
+    needed = given[:2].count(None)
+
+    def take(index: int) -> int:
+        free.remove(index)
+        return index
+
+    if len(free) > needed and free[0] == 0 and _is_index(table, words[0]):
+        take(0)
+    named = [i for i in free if words[i] & ERRORS]
+    if errors in (None, "none") and len(free) > needed:
+        last = table.columns[free[-1]]
+        small = (
+            needed and (last > 0).all() and np.median(last) < np.ptp(table.columns[free[-2]]) / 3
+        )
+        if len(named) == 1 or (len(free) == needed + 1 and small and not words[free[-1]]):
+            found = take(named[0] if named else free[-1])
+            given[2] = None if errors else found
+    swept = [i for i in free if _sweptness(table, i)[0] > 0]
+    if given[0] is None and given[1] is not None and len(swept) == 1:
+        return Roles(swept[0], given[1], given[2])
+    if needed and len(free) != needed:
+        listed = ", ".join(label(table, i) for i in range(len(words)))
+        raise Unreadable(f"cannot tell which to fit among {listed}. {FLAGS}")
+    if needed == 2 and _sweptness(table, free[1]) > _sweptness(table, free[0]):
+        free.reverse()
+    first, second = (take(free[0]) if each is None else each for each in given[:2])
+    return Roles(first, second, given[2])
+
+
+def _find(table: Table, choice: str) -> int:
+    if choice in table.names:
+        return table.names.index(choice)
+    if choice.isdecimal() and 1 <= int(choice) <= len(table.names):
+        return int(choice) - 1
+    raise Unreadable(f"there is no column {choice!r}; there are {len(table.names)}: {table.names}.")
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).casefold())
+
+
+def _is_index(table: Table, words: set[str]) -> bool:
+    """It counts the rows, and is not itself the swept value."""
+    column = table.columns[0]
+    counts = (column == np.round(column)).all() and len(set(column)) == len(column)
+    if words:
+        return bool(counts and words & {"index", "idx", "unnamed", "row", "i", "n", "no", "id"})
+    if any(table.names):
+        return bool(counts)
+    return bool(
+        counts and (np.diff(column) == 1).all() and any(map(_is_regular, table.columns[1:3]))
+    )
+
+
+def _is_regular(column: np.ndarray) -> bool:
+    steps, spacing = np.diff(column), np.diff(np.unique(column))
+    even = len(spacing) > 3 and np.ptp(spacing) < 1e-3 * spacing.mean()
+    return bool(even or (steps > 0).all() or (steps < 0).all())
+
+
+def _sweptness(table: Table, index: int) -> tuple[int, bool]:
+    words = _words(table.names[index])
+    timed = any(re.fullmatch(TIME_UNIT, word) for word in words[1:])
+    hint = 2 * timed + bool(SWEPT.intersection(words)) - 2 * bool(SIGNAL.intersection(words))
+    return hint, _is_regular(table.columns[index])
+
+
+def nanoseconds(unit: str) -> float:
+    unit = unit.casefold()
+    if not re.fullmatch(TIME_UNIT, unit):
+        raise Unreadable(f"the unit {unit!r} is not understood. Give it as --unit ns, us, ms or s.")
+    return next(value for prefix, value in PREFIXES.items() if unit.startswith(prefix))
+
+
+def time_unit(table: Table, index: int) -> float | None:
+    """In nanoseconds, from the column's name or else the lines above; None if neither has one."""
+    name = table.names[index]
+    marked = re.search(r"[(\[{]\s*(?:in\s+)?([^)\]}]*?)\s*[)\]}]|(?:/|\bin\s)\s*(.+)", name)
+    if marked:
+        return nanoseconds(marked[marked.lastindex or 1])
+    words = _words(name)
+    words = [word for word in words if word not in SWEPT]
+    scaled = any(re.fullmatch(r"x?\d+(e\d+)?\w?s|x?\d+e?\d*", word) for word in words[-2:])
+    for word in reversed(words):
+        if re.fullmatch(TIME_UNIT, word) and not scaled:
+            return nanoseconds(word)
+        if re.fullmatch(rf"\d*(?:{TIME_UNIT}|{FOREIGN})", word):
+            return nanoseconds(name)
+    # A unit after a number belongs to that number, as in "T1 = 30 us".
+    mentions = rf"(?:(?:\bin|\bunits?\W*)\s+|[(\[/_])({TIME_UNIT}|{CLOCKED})(?![^\W_])"
+    found = set(re.findall(mentions, table.notes.casefold()))
+    units = {nanoseconds(word) for word in found}
+    if len(units) > 1:
+        raise Unreadable(f"the header names several units: {sorted(found)}. Choose with --unit.")
+    return units.pop() if units else None

@@ -1,0 +1,103 @@
+"""Quasienergies and periodic modes, from the propagator over one period."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..operators import as_operator
+from ..pipeline import Solution, checked_tolerance, solve
+from ..problem import Condition, Problem, as_real
+from ..support.arrays import epsilon, factor_or_nan, frozen, is_double, is_traced, own_settings
+from ..support.results import SolveError
+from .eigenpairs import eigenpairs
+
+# The propagator is solved this many times more tightly than `tol`, since eigenvectors amplify its
+# error; but rounding allows no more than about the second figure, or in single precision the third.
+MARGIN, TIGHTEST, TIGHTEST_SINGLE = 100, 1e-10, 1e-4
+
+ILL_CONDITIONED = (
+    "A quasienergy cannot be found to `tol`: two modes nearly coalesce, or one decays to almost "
+    "nothing in a period. Loosen `tol`, drop the levels that decay fastest, or move off the "
+    "exceptional point."
+)
+
+
+class Floquet(eqx.Module):
+    """What `jaxnl.floquet` returns. A PyTree.
+
+    Attributes:
+        quasienergies: Ascending by real part, which lies in (−π/T, π/T]. They are complex, with a
+            negative imaginary part for a mode that decays.
+    """
+
+    quasienergies: Complex[Array, "n"]
+    _vectors: Complex[Array, "n n"] = eqx.field(repr=False)
+    _period: Float[Array, ""] = eqx.field(repr=False)
+    _propagator: Solution = eqx.field(repr=False)
+
+    @own_settings
+    def modes(self, t: Any) -> Complex[Array, "*times n n"]:
+        """The periodic modes as columns, of unit norm at t = 0, at any time or array of times."""
+        if self._period.ndim:
+            return jax.vmap(lambda each: each.modes(t))(self)
+        t = jnp.asarray(as_real(t, "The time to evaluate"))
+        turns = frozen(jnp.where((t >= 0) & (t <= self._period), 0, jnp.floor(t / self._period)))
+        t = t - turns * self._period
+        t += frozen(jnp.clip(t, 0, self._period) - t)
+        flow = self._propagator.evaluate(t).reshape(*t.shape, *self._vectors.shape)
+        return flow @ self._vectors * jnp.exp(1j * t[..., None, None] * self.quasienergies)
+
+
+@own_settings
+def floquet(
+    hamiltonian: Any,
+    period: Any,
+    *,
+    potential: Any = None,
+    breaks: Any = (),
+    tol: float | None = None,
+) -> Floquet:
+    """The solutions exp(−iεt)·u(t) with a periodic u. It works under jit, vmap and grad.
+
+    Args:
+        hamiltonian: H, which need not be Hermitian.
+        period: T, that of the potential.
+        potential: As in `jaxnl.Problem`.
+        breaks: As in `jaxnl.Problem`.
+        tol: The error of εT and of the modes: by default 1e-8, or 1e-4 in single precision.
+    """
+    n, tol = as_operator(hamiltonian, "`hamiltonian`").size, checked_tolerance(tol)
+    period = as_real(period, "`period`")
+    if period.ndim or not (is_traced(period) or period > 0):
+        raise ValueError(f"`period` must be one positive number, but is {period}.")
+    xp, tightest = jnp if is_traced(tol) else np, TIGHTEST if is_double() else TIGHTEST_SINGLE
+    problem = Problem(hamiltonian, Condition(np.eye(n)), period, potential=potential, breaks=breaks)
+    solution = solve(problem, tol=xp.clip(tightest, tol / MARGIN, tol))
+    matrix = solution.evaluate(period).reshape(n, n)
+    energies, vectors, accurate = _spectrum(matrix, period, solution.error, tol)
+    if not is_traced(accurate):
+        if not accurate:
+            raise SolveError(ILL_CONDITIONED)
+        return Floquet(energies, vectors, period, solution)
+    factor = factor_or_nan(accurate, ILL_CONDITIONED)
+    return Floquet(factor * energies, factor * vectors, period, solution)
+
+
+@jax.jit
+def _spectrum(matrix: Array, period: Any, error: Any, tol: Any) -> tuple[Array, Array, Any]:
+    size = jnp.maximum(1, abs(frozen(matrix)).max())
+    error = size * (frozen(error) + 10 * epsilon())
+    # Across a smaller gap, that error would mix the modes by more than a derivative may be off.
+    values, vectors = eigenpairs(matrix, error / (100 * tol), 100 * tol)
+    phases = 1j * jnp.log(values)
+    # At the edge of the zone, rounding must not decide the side.
+    phases += 2 * math.pi * (frozen(phases).real < 10 * error - math.pi)
+    phases -= frozen(jnp.maximum(phases.real - math.pi, 0))
+    sensitivity = jnp.linalg.norm(jnp.linalg.inv(frozen(vectors)), axis=1) / abs(frozen(values))
+    order = jnp.argsort(frozen(phases).real)
+    return phases[order] / period, vectors[:, order], (error * sensitivity <= 10 * tol).all()

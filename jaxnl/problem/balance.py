@@ -1,0 +1,142 @@
+"""Units for the components of a state, so that H is no larger than its eigenvalues require.
+
+For an oscillator's position and velocity, H holds 1 and ω², and its norm overstates the frequency
+by ω. Dividing each component by its unit, a power of two, is exact, and leaves ω and ω.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..operators import Banded, Dense, Diagonal, Entries, Operator, Sparse
+from ..operators.host import as_matrix
+from ..support.arrays import frozen, is_traced, namespace, real_dtype
+from .conditions import Condition
+from .reduction import Mapped
+from .signals import Signal, potential_signal
+from .statement import Drive, Problem
+
+# Steps of Osborne's iteration, and the factor by which it must shrink H for the units to be used.
+STEPS, WORTHWHILE = 24, 8.0
+GLANCES = 16
+
+Units = Float[Array, "n"]
+
+
+def balanced(problem: Problem) -> tuple[Problem, Units | None]:
+    """An ordinary problem for ψ / units, and those units if any may differ from 1."""
+    condition: Any = problem.condition
+    drives = [term.operator for term in problem.potential if isinstance(term, Drive)]
+    operators = [problem.hamiltonian, *drives, *filter(None, condition._mirrors)]
+    stored = all(isinstance(each, Dense | Diagonal | Banded | Sparse) for each in operators)
+    if problem.mass is not None or not stored or not any(map(_may_be_lopsided, operators)):
+        return problem, None
+    n, signals = problem.size, [potential_signal(term, problem.size) for term in problem.potential]
+    units = _units(*frozen((problem, signals)))
+    if not is_traced(units) and (units == 1).all():
+        return problem, None
+
+    def term(given: Any, signal: Signal) -> Any:
+        if isinstance(given, Drive):
+            return Drive(given.coefficient, _similar(given.operator, units))
+        return given if len(signal.shape) == 1 else Mapped(signal, _similar_matrix, units)
+
+    mirrors = tuple(mirror and _similar(mirror, units) for mirror in condition._mirrors)
+    value = condition.value / units.reshape(-1, *[1] * (condition.value.ndim - 1))
+    condition = eqx.tree_at(lambda c: (c.value, c._mirrors), condition, (value, mirrors))
+    source = problem.source and Signal(problem.source, "`source`", [(n,)])
+    return Problem(
+        _similar(problem.hamiltonian, units),
+        condition,
+        problem.duration,
+        potential=list(map(term, problem.potential, signals)),
+        source=source and Mapped(source, jnp.multiply, 1 / units),
+        breaks=problem.breaks,
+    ), units
+
+
+def _may_be_lopsided(operator: Operator) -> bool:
+    """Whether some row may outweigh its column. A real first-order system has an imaginary H."""
+    if isinstance(operator, Diagonal):
+        return False
+    if is_traced(operator):
+        return any(map(np.iscomplexobj, jax.tree.leaves(operator)))
+    with jax.core.eval_context():
+        rows, columns = _sums([_sizes(operator, 1.0)], np.ones(operator.size), np)
+    return bool(np.any(rows > WORTHWHILE * columns) or np.any(columns > WORTHWHILE * rows))
+
+
+def _sizes(operator: Any, factor: Any) -> Any:
+    """The moduli, as a matrix or as entries."""
+    if isinstance(operator, Dense):
+        return factor * abs(as_matrix(operator))
+    values, rows, columns = operator.entries()
+    return Entries(factor * abs(namespace(values).asarray(values)), rows, columns)
+
+
+def _sums(parts: list[Any], units: Any, xp: Any) -> tuple[Any, Any]:
+    """Along the rows and along the columns, in these units."""
+
+    def add(index: Any, values: Any) -> Any:
+        return xp.bincount(index, values, **{"minlength" if xp is np else "length": len(units)})
+
+    sums = []
+    for part in parts:
+        if isinstance(part, Entries):
+            values = part.values * units[part.columns] / units[part.rows]
+            sums.append((add(part.rows, values), add(part.columns, values)))
+        else:
+            sums.append(((part @ units) / units, ((1 / units) @ part) * units))
+    return sum(each[0] for each in sums), sum(each[1] for each in sums)
+
+
+def _units(problem: Problem, signals: list[Signal]) -> Any:
+    condition: Condition = problem.condition  # pyright: ignore[reportAssignmentType]
+    traced, duration = is_traced((problem, signals)), problem.duration
+    xp: Any = jnp if traced else np
+    with jax.ensure_compile_time_eval():
+        times = duration * ((np.arange(1, GLANCES + 1) * 0.618034) % 1).astype(real_dtype())
+        means = [abs(xp.asarray(signal(times))).mean(0) for signal in signals]
+        # As phases, so that a coupling under 1/T counts for little. Each mirror acts once.
+        parts = [_sizes(problem.hamiltonian, duration)]
+        parts += [_sizes(mirror, 1.0) for mirror in filter(None, condition._mirrors)]
+        for term, mean in zip(problem.potential, means, strict=True):
+            if isinstance(term, Drive):
+                parts.append(_sizes(term.operator, duration * mean))
+            elif mean.ndim == 2:
+                parts.append(duration * mean)
+
+    def step(_: Any, units: Any) -> Any:
+        rows, columns = _sums(parts, units, xp)
+        return units * ((1 + rows) / (1 + columns)) ** 0.25
+
+    units = ones = xp.ones(problem.size, real_dtype())
+    if traced:
+        units = jax.lax.fori_loop(0, STEPS, step, ones)
+    else:
+        for _ in range(STEPS):
+            units = step(_, units)
+    exponents = xp.nan_to_num(xp.round(xp.log2(units / units.max()))).astype(np.int32)
+    units = xp.ldexp(ones, exponents)
+    before, after = (sum(_sums(parts, each, xp)).max() for each in (ones, units))
+    return xp.where(before > WORTHWHILE * (1 + after), units, ones).astype(real_dtype())
+
+
+def _similar_matrix(units: Units, matrix: Any) -> Any:
+    return matrix * (units[None] / units[:, None])
+
+
+def _similar(operator: Any, units: Units) -> Operator:
+    if isinstance(operator, Diagonal | Dense):
+        diagonal = isinstance(operator, Diagonal)
+        return operator if diagonal else Dense(_similar_matrix(units, operator.values))
+    values, rows, columns = operator.entries()
+    values = values * namespace(units, rows).asarray(units)[columns]
+    values = values / namespace(units, rows).asarray(units)[rows]
+    stored = (lambda x: x.bands) if isinstance(operator, Banded) else (lambda x: x.values)
+    return eqx.tree_at(stored, operator, values.reshape(stored(operator).shape))

@@ -1,0 +1,80 @@
+"""What fixes the solution."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from ..operators import Operator, as_operator, as_state, is_operator
+from ..support.arrays import as_inexact, complex_dtype
+from .habits import by_rows, factors_of
+from .times import as_list, as_real
+
+# The operator in each term of a condition, or None for a plain number. Empty if all are numbers.
+Mirrors = tuple[Operator | None, ...]
+
+
+class Condition(eqx.Module):
+    """ψ(0) + Σ weights[k]·ψ(times[k]) = value: the paper's Ψ₀, α_k and t_k.
+
+    A weight is a number or, in a list, an operator. Times lie in [0, T], in any order, and may
+    repeat. With no weights, ψ(0) = value. A `value` of shape (n, k) is k states.
+    """
+
+    value: Complex[Array, "n *columns"]
+    weights: Complex[Array, "terms"]  # 1 where the weight is an operator
+    times: Float[Array, "terms"]
+    _mirrors: Mirrors = eqx.field(repr=False)
+    _factors: tuple[int, ...] = eqx.field(static=True, repr=False)
+
+    def __init__(self, value: Any, weights: Any = (), times: Any = ()):
+        self.value = as_state(value, "The condition's `value`", columns=True)
+        self._factors = factors_of(value)
+        self.times = as_list(as_real(times, "`times`"), "`times`")
+        numbers, self._mirrors = _split(weights, len(self.times))
+        numbers = as_list(as_inexact(numbers, "`weights`"), "`weights`")
+        self.weights = numbers.astype(complex_dtype())
+        if len(self.weights) != len(self.times):
+            hint = " For one diagonal operator, pass `[diagonal]`." * (len(self.times) == 1)
+            raise ValueError(
+                f"Got {len(self.weights)} weights and {len(self.times)} times; "
+                f"give one time for each weight.{hint}"
+            )
+
+
+class Periodic(eqx.Module):
+    """ψ(T) = ψ(0), for a problem with a source. With `jumps` it also fixes tr ρ = 1."""
+
+
+def _split(weights: Any, terms: int) -> tuple[Any, Mirrors]:
+    """The numbers and the operators."""
+    if is_operator(weights):
+        weights = [weights] if terms == 1 or not hasattr(weights, "__array__") else weights
+    if not isinstance(weights, list | tuple):
+        return weights, ()
+    mirrors = tuple(
+        as_operator(by_rows(each), "A weight")
+        if is_operator(each) or isinstance(each, list | tuple) or getattr(each, "ndim", 0)
+        else None
+        for each in weights
+    )
+    if all(each is None for each in mirrors):
+        return weights, ()
+    return [
+        x if mirror is None else 1.0 for x, mirror in zip(weights, mirrors, strict=True)
+    ], mirrors
+
+
+def reflect(
+    weights: Complex[Array, "terms"], mirrors: Mirrors, states: Complex[Array, "terms columns n"]
+) -> Complex[Array, "terms columns n"]:
+    """Each term of a condition, from the state at its time."""
+    for k, mirror in enumerate(mirrors):
+        if mirror is not None:
+            states = jnp.asarray(states).at[k].set(mirror.apply(states[k]))
+    return weights[:, None, None] * states
+
+
+def transposed(mirrors: Mirrors) -> Mirrors:
+    return tuple(mirror and mirror.transpose() for mirror in mirrors)

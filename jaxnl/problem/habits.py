@@ -1,0 +1,70 @@
+"""What people bring from QuTiP: tensor factors, superoperators, and slips that go with them."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..operators import is_qutip
+from ..support.arrays import noise
+
+
+def factors_of(value: Any) -> tuple[int, ...]:
+    """The sizes of the subsystems that an object of QuTiP or dynamiqs declares, if several."""
+    dims: Any = getattr(value, "dims", ())
+    dims = dims[0] if len(dims) and isinstance(dims[0], list) else dims
+    if not all(isinstance(size, int | np.integer) for size in dims):
+        return ()
+    sizes = tuple(int(size) for size in dims if size > 1)
+    return sizes if len(sizes) > 1 else ()
+
+
+def warn_of_factors(declared: list[tuple[str, tuple[int, ...]]]) -> None:
+    known = [(name, factors) for name, factors in declared if factors]
+    for name, factors in known[1:]:
+        if factors != known[0][1] and math.prod(factors) == math.prod(known[0][1]):
+            warnings.warn(
+                f"The `dims` disagree: {known[0][0]} has {list(known[0][1])}, but {name} has "
+                f"{list(factors)}. Only the matrices are used, so check the order of the factors.",
+                stacklevel=4,
+            )
+            return
+
+
+def by_rows(value: Any) -> Any:
+    """QuTiP's superoperators act on ρ flattened by columns; ours, by rows."""
+    if not (is_qutip(value) and getattr(value, "issuper", False)):
+        return value
+    order = _transposition(value.shape[0])
+    return value.to("csr").data.as_scipy()[order][:, order]
+
+
+def warn_of_liouvillian(value: Any) -> None:
+    """𝓛 keeps the trace and keeps ρ Hermitian. i𝓛, which is what H must be, does not."""
+    declared = is_qutip(value) and getattr(value, "issuper", False)
+    matrix = value.to("csr").data.as_scipy() if declared else value
+    if not (sp.issparse(matrix) or isinstance(matrix, np.ndarray)) or matrix.ndim != 2:
+        return
+    size = matrix.shape[0]
+    if size < 4 or math.isqrt(size) ** 2 != size:
+        return
+    order, probe = _transposition(size), noise(size).astype(complex)
+    rho = probe + probe[order].conj()
+    change = matrix @ rho
+    small = 1e-6 * np.linalg.norm(change)
+    trace = change[:: math.isqrt(size) + 1].sum()
+    if not (abs(trace) < small and np.linalg.norm(change - change[order].conj()) < small):
+        return
+    # A Hermitian matrix may pass by chance.
+    if declared or np.linalg.norm(change - (matrix.T @ rho.conj()).conj()) > small:
+        warnings.warn(
+            "`hamiltonian` looks like a Liouvillian 𝓛, but the equation is iψ′ = Hψ, so it would "
+            "need a factor i. Better, pass the Hamiltonian, and the collapse operators as `jumps`.",
+            stacklevel=4,
+        )
+
+
+def _transposition(size: int) -> np.ndarray:
+    return np.arange(size).reshape(math.isqrt(size), -1).T.ravel()

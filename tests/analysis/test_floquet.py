@@ -1,0 +1,85 @@
+"""Floquet modes, against the closed form for a circular drive and SciPy's propagator."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import X, Z, differences, hermitian
+from oracle import Case
+
+import jaxnl
+
+Y, COUPLING = np.array([[0, -1j], [1j, 0]]), hermitian(3, 2)
+
+
+def circular(amplitude, frequency):
+    drives = [
+        jaxnl.Drive(lambda t, wave=wave: amplitude * wave(frequency * t), operator)
+        for wave, operator in ((jnp.cos, X), (jnp.sin, Y))
+    ]
+    return jaxnl.floquet(0.6 * Z, 2 * np.pi / frequency, potential=drives)
+
+
+def test_the_quasienergy_of_a_circular_drive_to_second_order():
+    def found(p):
+        return circular(*p).quasienergies[1].real
+
+    def exact(p):
+        return p[1] / 2 - jnp.hypot(0.6 - p[1] / 2, p[0])
+
+    point = np.array([0.2, 1.5])
+    assert found(point) == pytest.approx(exact(point), abs=1e-9)
+    np.testing.assert_allclose(jax.jit(jax.hessian(found))(point), jax.hessian(exact)(point), 1e-6)
+
+
+def test_decaying_modes_and_their_derivatives():
+    def case(a):
+        hamiltonian = 4 * hermitian(3, 1) - 0.2j * np.diag([0, 1, 2])
+        return Case(
+            hamiltonian, np.eye(3), 2.0, drives=[(lambda t, xp: a * xp.cos(np.pi * t), COUPLING)]
+        )
+
+    def floquet(a):
+        problem = case(a).problem()
+        return jaxnl.floquet(problem.hamiltonian, 2.0, potential=problem.potential)
+
+    def exact(a):
+        flows = case(a[0]).states([0.7, 2.0])
+        values, vectors = np.linalg.eig(flows[1])
+        energies = 0.5j * np.log(values)
+        modes = flows[0] @ vectors * np.exp(0.7j * energies)
+        return abs(modes[:, np.argsort(energies.real)]) ** 2
+
+    found = floquet(0.9)
+    assert (np.diff(found.quasienergies.real) > 0).all() and (found.quasienergies.imag < 0).all()
+    np.testing.assert_allclose(abs(found.modes([0.7, 4.7, -1.3])) ** 2, [exact([0.9])] * 3, 1e-7)
+    np.testing.assert_allclose(found.modes(2.0), found.modes(0.0), atol=1e-8)
+    slopes = jax.jit(jax.jacrev(lambda a: abs(floquet(a).modes(0.7)) ** 2))(0.9)
+    np.testing.assert_allclose(slopes, differences(exact, [0.9])[0], atol=1e-7)
+
+
+def test_the_edge_of_the_zone_is_the_upper_one():
+    found = jax.vmap(lambda e: jaxnl.floquet(jnp.array([e, 0.5]), 1.0))(np.array([np.pi, -np.pi]))
+    np.testing.assert_allclose(found.quasienergies, [[0.5, np.pi]] * 2, atol=1e-9)
+    assert found.modes(0.3).shape == (2, 2, 2)
+
+
+def test_equal_quasienergies_have_only_the_derivatives_that_exist():
+    def energies(p):
+        coupling = p[0] * np.pad(X, (0, 1))
+        return jaxnl.floquet(
+            jnp.diag(jnp.array([p[1], p[1], p[2]])) + coupling, 1
+        ).quasienergies.real
+
+    point = np.array([0.0, 0.3, 1.0])
+    forward = jax.jit(jax.jacfwd(energies))(point)
+    assert np.isnan(forward[:2, 0]).all()
+    np.testing.assert_allclose(forward[:, 1:], [[1, 0], [1, 0], [0, 1]], atol=1e-7)
+    pull = jax.jit(lambda weights: jax.vjp(energies, point)[1](weights)[0])
+    np.testing.assert_allclose(pull(np.array([1.0, 1, 3])), [0, 2, 3], atol=1e-7)
+    assert np.isnan(pull(np.array([1.0, 0, 0]))).any()
+
+
+def test_an_exceptional_point_is_refused():
+    with pytest.raises(jaxnl.SolveError, match="coalesce"):
+        jaxnl.floquet(X + 1j * Z, 1.0)

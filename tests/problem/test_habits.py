@@ -1,0 +1,160 @@
+"""Ordinary input that deserves an answer, and habits from other libraries that deserve a remedy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import qutip
+import scipy.linalg
+import scipy.sparse as sp
+from cases import UP, X, Z, differences
+from oracle import Case, relative_error
+from scipy.interpolate import CubicSpline
+
+import jaxnl
+from jaxnl import Condition, Drive, Problem, pulses
+
+
+def test_a_duration_of_zero():
+    def flipped(duration):
+        drive = Drive(lambda t: 1 + t, X)
+        problem = Problem([0, 0], Condition(UP, [0.25], [duration]), duration, potential=drive)
+        return jaxnl.solve(problem).evaluate(duration)
+
+    def exact(duration):
+        flow = scipy.linalg.expm(-1j * X * (duration + duration**2 / 2))
+        return flow @ np.linalg.solve(np.eye(2) + 0.25 * flow, UP)
+
+    np.testing.assert_allclose(flipped(0.0), exact(0.0), atol=1e-9)
+    slopes = jax.vmap(jax.grad(lambda t: flipped(t)[1].imag))(np.array([0.0, 0.5]))
+    expected = [differences(lambda t: exact(t[0])[1].imag, [t])[0] for t in (0.0, 0.5)]
+    np.testing.assert_allclose(slopes, expected, atol=1e-7)
+
+
+def test_times_rounded_to_single_precision_and_no_others():
+    ts = np.linspace(0, 0.1, 3, dtype=np.float32)
+    solution = jaxnl.solve(Problem(X, Condition(UP, [0.0], ts[-1:]), 0.1), save_at=ts)
+    for states in (solution.ys, solution.evaluate(ts), jax.jit(solution.evaluate)(ts)):
+        np.testing.assert_allclose(states[:, 0], np.cos([0, 0.05, 0.1]), atol=1e-9)
+    with pytest.raises(ValueError, match="must lie in"):
+        solution.evaluate(0.1 + 1e-9)
+
+
+def oscillator(frequency, form=np.asarray):
+    """Position and velocity, with a modulated stiffness and a push."""
+    duration = 6 * np.pi / 1e4
+    hamiltonian = 1j * (np.array([[0, 1], [0, -300]]) - frequency**2 * np.eye(2, k=-1))
+    return Problem(
+        form(hamiltonian),
+        Condition(UP, [0.4], [duration]),
+        duration,
+        potential=Drive(lambda t: 2e7 * jnp.cos(2e4 * t), -1j * np.eye(2, k=-1)),
+        source=lambda t: jnp.array([0, 1e8j]) * jnp.sin(3e3 * t),
+    )
+
+
+def in_natural_units(frequency, ts):
+    """The same, by SciPy, with time in units of 1e-4 and velocity in units of 1e4."""
+    hamiltonian = 1j * np.array([[0, 1], [-((frequency / 1e4) ** 2), -0.03]])
+    drive = (lambda t, xp: 0.2 * xp.cos(2 * t), -1j * np.eye(2, k=-1))
+    push = lambda t, xp: np.array([0, 1j]) * xp.sin(0.3 * t)  # noqa: E731
+    case = Case(hamiltonian, UP, 6 * np.pi, (0.4,), (6 * np.pi,), [drive], push)
+    return case.states(1e4 * np.asarray(ts)) * [1, 1e4]
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_components_in_different_units(form):
+    ts, solution = np.linspace(0, 1.8e-3, 9), jaxnl.solve(oscillator(1e4, form))
+    assert relative_error(solution.evaluate(ts), in_natural_units(1e4, ts)) < 1e-8
+    assert len(solution.ts) < 1000
+
+
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+def test_derivatives_in_different_units(mode):
+    def position(frequency):
+        return jaxnl.solve(oscillator(frequency, jnp.asarray)).evaluate(1e-3)[0].real
+
+    exact = differences(lambda w: in_natural_units(w[0], [1e-3])[0, 0].real, [1e4], 1.0)[0]
+    assert jax.jit(mode(position))(1e4) == pytest.approx(exact, rel=1e-6)
+
+
+def test_an_error_is_judged_in_the_users_units():
+    """The velocity starts and stays far below its natural size, so it sets a stricter scale."""
+    hamiltonian = 1j * np.array([[0, 1], [-1e8, 0]])
+    drive = Drive(lambda t: 1e8 * (1 - 1e-4 * jnp.sin(3e4 * t)), 1j * np.eye(2, k=-1))
+    solution = jaxnl.solve(Problem(hamiltonian, Condition(UP), 1e-3, potential=drive), tol=1e-4)
+    scaled = (lambda t, xp: -1e-4 * xp.sin(3 * t), 1j * np.eye(2, k=-1))
+    ts, case = np.linspace(0, 10, 30), Case(1j * np.eye(2, k=1), UP, 10.0, drives=[scaled])
+    assert relative_error(solution.evaluate(ts / 1e4), case.states(ts) * [1, 1e4]) < 1e-4
+
+
+def test_kets_are_states_everywhere():
+    kets = [qutip.basis(2, 0), (qutip.basis(2, 0) + 1j * qutip.basis(2, 1)).unit()]
+    np.testing.assert_allclose(jaxnl.expectation(qutip.sigmay(), kets), [0, 1], atol=1e-15)
+    np.testing.assert_allclose(jaxnl.state_fidelity(kets[0], kets), [1, 0.5])
+    np.testing.assert_allclose(jaxnl.KroneckerSum(X) @ kets[0], [0, 1])
+
+
+def test_evaluate_with_jit_disabled():
+    with jax.disable_jit():
+        solution = jaxnl.solve(Problem(X, Condition(UP), 1.0))
+        np.testing.assert_allclose(solution.evaluate([0.3, 1.0])[:, 0], np.cos([0.3, 1]), atol=1e-8)
+
+
+def test_pulses_under_strict_promotion():
+    shapes = pulses.PiecewiseConstant, pulses.BSpline, pulses.FourierSeries, pulses.Interpolated
+    for shape in shapes:
+        make = lambda shape=shape: shape([0.1, 0.3j, 0.2], 1.0, carrier=3.0, bound=1.0)  # noqa: E731
+        with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+            strict = make()(np.array([0.2, 0.7]))
+        np.testing.assert_array_equal(strict, make()(np.array([0.2, 0.7])))
+
+
+TS = np.linspace(0, 1, 5)
+
+
+@pytest.mark.parametrize(
+    ("remedy", "hamiltonian", "potential"),
+    [
+        ("Drive", [qutip.sigmaz(), [qutip.sigmax(), "cos(t)"]], lambda: None),
+        ("Drive", [Z, [X, jnp.cos]], lambda: None),
+        ("Drive", [Z, X], lambda: None),
+        ("Drive", qutip.QobjEvo([qutip.sigmaz(), [qutip.sigmax(), lambda t: t]]), lambda: None),
+        ("Drive", Z, lambda: [[X, jnp.cos]]),
+        ("Drive", Z, lambda: lambda t: qutip.sigmax() * jnp.cos(t)),
+        ("Drive", Z, lambda: lambda t: jnp.cos(t) * qutip.sigmax()),
+        ("Drive", Z, lambda: lambda t: qutip.sigmax()),
+        ("Interpolated", Z, lambda: Drive(TS, X)),
+        ("Interpolated", Z, lambda: Drive(CubicSpline(TS, TS), X)),
+        ("jax.numpy", Z, lambda: Drive("cos(t)", X)),
+        ("Close over", Z, lambda: Drive(lambda t, args: args["a"] * t, X)),
+    ],
+)
+def test_a_habit_gets_its_remedy(remedy, hamiltonian, potential):
+    with pytest.raises(TypeError, match=remedy):
+        jaxnl.solve(Problem(hamiltonian, Condition(UP), 1.0, potential=potential()))
+
+
+def test_thousands_of_undeclared_jumps_point_to_the_pulses():
+    values = jnp.asarray(np.random.default_rng(0).normal(size=5000))
+
+    def result(scale):
+        drive = Drive(lambda t: scale * values[(t * 5000).astype(int)], X)
+        return jaxnl.solve(Problem(Z, Condition(UP), 1.0, potential=drive), throw=False).result
+
+    assert "jaxnl.pulses" in jaxnl.RESULTS[jax.jit(result)(1.0)]
+
+
+def test_warnings_for_what_is_accepted_but_probably_wrong():
+    pair = qutip.tensor(qutip.sigmaz(), qutip.qeye(3))
+    swapped = Drive(jnp.cos, qutip.tensor(qutip.qeye(3), qutip.sigmax()))
+    with pytest.warns(UserWarning, match="dims"):
+        Problem(pair, Condition(np.ones(6)), 1.0, potential=swapped)
+    liouvillian = qutip.liouvillian(qutip.sigmax(), [qutip.sigmam()])
+    for given in (liouvillian, liouvillian.full()):
+        with pytest.warns(UserWarning, match="jumps"):
+            Problem(given, Condition(np.eye(4)[0]), 1.0)
+    # Warnings are errors here, so these give none.
+    Problem(1j * liouvillian, Condition(np.eye(4)[0]), 1.0)
+    Problem(np.diag([0, 1, 1, 0]), Condition(np.eye(4)[0]), 1.0)
+    Problem(pair, Condition(qutip.basis(6, 0)), 1.0)
