@@ -86,8 +86,8 @@ class LiouvilleScheme(Scheme):
         return total
 
     def potential(self, panel: Loaded, states: Nodal) -> Nodal:
-        rho = as_matrices(panel.phases * states)
-        change = evolve(self.coupling(panel.samples)[:, None], self.jumps, rho)
+        rho = as_matrices(panel.phases * states).swapaxes(0, 1)
+        change = evolve(self.coupling(panel.samples), self.jumps, rho).swapaxes(0, 1)
         return panel.length * panel.unphases * change.reshape(states.shape)
 
     def rounding(self, start: State) -> State:

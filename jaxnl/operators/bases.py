@@ -59,7 +59,9 @@ class FourierBasis(Basis):
 
     def _transform(self, fft: Callable[..., Array], x: States) -> States:
         axes = tuple(range(-len(self.shape), 0))
-        return fft(x.reshape(*x.shape[:-1], *self.shape), axes=axes, norm="ortho").reshape(x.shape)
+        # Without the axis of length 1, XLA may hand its CPU FFT a layout on which that aborts.
+        grid = x.reshape(*x.shape[:-1], 1, *self.shape)
+        return fft(grid, axes=axes, norm="ortho").reshape(x.shape)
 
 
 class ProductBasis(Basis):

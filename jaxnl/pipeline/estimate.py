@@ -59,9 +59,12 @@ def each_panel(
     return jax.lax.fori_loop(0 * count, count, body, (floor, start))[1]
 
 
-def inherited(systems: System, settled: Settled, amplification: Any, tol: Any) -> Estimate:
-    """With an amplification that is already known."""
+def inherited(
+    systems: System, settled: Settled, amplification: Any, tol: Any, growth: Any = jnp.inf
+) -> Estimate:
+    """With an amplification that is already known, and any bound on the `growth` of an error."""
     totals, scale, floor = relative(settled.swept, tol)
+    floor = jnp.fmax(floor, scale / growth)
     outside, defect = (
         ratio(x, scale).max() for x in (systems.outside, norm(settled.swept.defect).max(-1))
     )
@@ -124,16 +127,23 @@ def _response(
     return jnp.where(found.report.error <= 10 * outer, jnp.maximum(1, found.largest), jnp.inf)
 
 
-def amplification_bound(survey: Survey, system: System, degree: int) -> Float[Array, ""]:
-    """How much an error can grow, from the gain in H + v alone. Infinite if Σ|α|‖U‖ may reach 1."""
-    if system.loop.mirrors:  # their norms are only estimated
-        return jnp.asarray(jnp.inf, real_dtype())
+def _rise(survey: Survey, system: System, degree: int) -> Float[Array, ""]:
     gains = jnp.maximum(survey.potential_boxes(system.table.samples, 2).top, 0)
     gains = jnp.broadcast_to(gains, (system.capacity, degree + 1))
-    rise = system.table.length @ gains @ collocation(degree).integral[-1].astype(real_dtype())
-    transient = jnp.exp(jnp.maximum(survey.gain, 0) * survey.duration + rise)
-    sizes = abs(system.loop.weights)
-    loop = sizes @ jnp.exp(survey.gain * system.loop.times + rise)
+    return system.table.length @ gains @ collocation(degree).integral[-1].astype(real_dtype())
+
+
+def growth_bound(survey: Survey, system: System, degree: int) -> Float[Array, ""]:
+    """How much a state can grow in one march, from the gain in H + v."""
+    return jnp.exp(jnp.maximum(survey.gain, 0) * survey.duration + _rise(survey, system, degree))
+
+
+def amplification_bound(survey: Survey, system: System, degree: int) -> Float[Array, ""]:
+    """The same round the loop. Infinite if Σ|α|‖U‖ may reach 1."""
+    if system.loop.mirrors:  # their norms are only estimated
+        return jnp.asarray(jnp.inf, real_dtype())
+    transient, sizes = growth_bound(survey, system, degree), abs(system.loop.weights)
+    loop = sizes @ jnp.exp(survey.gain * system.loop.times + _rise(survey, system, degree))
     return jnp.where(loop < 1, transient * (1 + transient * sizes.sum() / (1 - loop)), jnp.inf)
 
 

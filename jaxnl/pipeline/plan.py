@@ -107,6 +107,7 @@ class Plan(eqx.Module):
         return f"Plan({', '.join(parts)})"
 
 
+@own_settings
 def plan(
     problem: Problem,
     *,

@@ -21,6 +21,7 @@ from .estimate import (
     amplification_bound,
     each_panel,
     estimate,
+    growth_bound,
     inherited,
     is_successful,
     relative,
@@ -75,9 +76,11 @@ def attempt(
         too_coarse,
     )
     if derivative:  # the operator is the solution's, unless this has excited a new resonance
-        found = inherited(
-            systems, settled, jnp.maximum(control.amplification, settled.magnified), goal.accepted
-        )
+        known = jnp.maximum(control.amplification, settled.magnified)
+        # Where a source sets in, the state so far is no measure of what an error will become.
+        forced = system.table.source is not None
+        growth = 10 * growth_bound(survey, system, method.degree) if forced else jnp.inf
+        found = inherited(systems, settled, known, goal.accepted, growth)
     else:
         bound = None if solver.exact else amplification_bound(survey, system, method.degree)
         found = estimate(solver, inverse, systems, settled, bound, goal.accepted)

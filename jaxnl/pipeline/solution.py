@@ -84,6 +84,7 @@ class Solution(eqx.Module):
         inputs = Inputs(self._model, np.zeros(0, real_dtype()), observable)  # pyright: ignore
         return unflatten(observe(self._context, inputs))
 
+    @own_settings
     def _at(self, times: Any, own: bool) -> Array:
         """If the times are its `own`, each solution of a batch has its row of them."""
         known = own or not is_traced((times, self._model.duration))
@@ -92,10 +93,7 @@ class Solution(eqx.Module):
         # So that one program serves any functions of time.
         compiled = quickly_compiled(_read, 3, is_brief(self._model) and times.size <= 64)
         trajectory, model = self._context.trajectory, self._model.without_signals()
-        with jax.disable_jit(False):
-            return compiled(
-                trajectory, model, np.ravel(snapped(times, model.duration)), times.shape
-            )
+        return compiled(trajectory, model, np.ravel(snapped(times, model.duration)), times.shape)
 
 
 @jax.jit(static_argnums=(2, 3))

@@ -27,6 +27,7 @@ from .search import goal_for, refusal, search
 from .solution import Solution
 
 
+@own_settings
 def solve(
     problem: Problem,
     plan: Plan | None = None,

@@ -63,7 +63,7 @@ def is_double() -> bool:
 
 
 def own_settings(function: Callable[P, T]) -> Callable[P, T]:
-    """Trace `function` with full-precision products and NumPy's promotion rules."""
+    """Run `function` with full-precision products, NumPy's promotion rules and jit enabled."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -71,6 +71,7 @@ def own_settings(function: Callable[P, T]) -> Callable[P, T]:
             jax.default_matmul_precision("highest"),
             jax.numpy_dtype_promotion("standard"),
             jax.numpy_rank_promotion("allow"),
+            jax.disable_jit(False),
         ):
             return function(*args, **kwargs)
 

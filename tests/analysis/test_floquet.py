@@ -28,7 +28,7 @@ def test_the_quasienergy_of_a_circular_drive_to_second_order():
         return p[1] / 2 - jnp.hypot(0.6 - p[1] / 2, p[0])
 
     point = np.array([0.2, 1.5])
-    assert found(point) == pytest.approx(exact(point), abs=1e-9)
+    assert found(point) == pytest.approx(float(exact(point)), abs=1e-9)
     np.testing.assert_allclose(jax.jit(jax.hessian(found))(point), jax.hessian(exact)(point), 1e-6)
 
 
@@ -77,7 +77,8 @@ def test_equal_quasienergies_have_only_the_derivatives_that_exist():
     np.testing.assert_allclose(forward[:, 1:], [[1, 0], [1, 0], [0, 1]], atol=1e-7)
     pull = jax.jit(lambda weights: jax.vjp(energies, point)[1](weights)[0])
     np.testing.assert_allclose(pull(np.array([1.0, 1, 3])), [0, 2, 3], atol=1e-7)
-    assert np.isnan(pull(np.array([1.0, 0, 0]))).any()
+    with pytest.raises(Exception, match="coincide"):
+        pull(np.array([1.0, 0, 0])).block_until_ready()
 
 
 def test_an_exceptional_point_is_refused():

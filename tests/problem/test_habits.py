@@ -34,7 +34,11 @@ def test_a_duration_of_zero():
 def test_times_rounded_to_single_precision_and_no_others():
     ts = np.linspace(0, 0.1, 3, dtype=np.float32)
     solution = jaxnl.solve(Problem(X, Condition(UP, [0.0], ts[-1:]), 0.1), save_at=ts)
-    for states in (solution.ys, solution.evaluate(ts), jax.jit(solution.evaluate)(ts)):
+    for states in (
+        solution.ys,
+        solution.evaluate(ts),
+        jax.jit(jaxnl.Solution.evaluate)(solution, ts),
+    ):
         np.testing.assert_allclose(states[:, 0], np.cos([0, 0.05, 0.1]), atol=1e-9)
     with pytest.raises(ValueError, match="must lie in"):
         solution.evaluate(0.1 + 1e-9)
