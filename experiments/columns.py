@@ -46,7 +46,7 @@ def roles(table: Table, x: str | None, y: str | None, errors: str | None) -> Rol
 
     if len(free) > needed and free[0] == 0 and _is_index(table, words[0]):
         take(0)
-    named = [i for i in free if words[i] & ERRORS]
+    named = [i for i in free if words[i] & ERRORS and (table.columns[i] >= 0).all()]
     if errors in (None, "none") and len(free) > needed:
         last = table.columns[free[-1]]
         small = (
@@ -55,14 +55,14 @@ def roles(table: Table, x: str | None, y: str | None, errors: str | None) -> Rol
         if len(named) == 1 or (len(free) == needed + 1 and small and not words[free[-1]]):
             found = take(named[0] if named else free[-1])
             given[2] = None if errors else found
-    swept = [i for i in free if _sweptness(table, i)[0] > 0]
+    swept = [i for i in free if _sweptness(table, i)[1] > 0]
     if given[0] is None and given[1] is not None and len(swept) == 1:
         return Roles(swept[0], given[1], given[2])
     if needed and len(free) != needed:
         listed = ", ".join(label(table, i) for i in range(len(words)))
         raise Unreadable(f"cannot tell which to fit among {listed}. {FLAGS}")
-    if needed == 2 and _sweptness(table, free[1]) > _sweptness(table, free[0]):
-        free.reverse()
+    if needed == 2:
+        free.sort(key=lambda i: _sweptness(table, i), reverse=True)
     first, second = (take(free[0]) if each is None else each for each in given[:2])
     return Roles(first, second, given[2])
 
@@ -85,24 +85,23 @@ def _is_index(table: Table, words: set[str]) -> bool:
     counts = (column == np.round(column)).all() and len(set(column)) == len(column)
     if words:
         return bool(counts and words & {"index", "idx", "unnamed", "row", "i", "n", "no", "id"})
-    if any(table.names):
-        return bool(counts)
-    return bool(
-        counts and (np.diff(column) == 1).all() and any(map(_is_regular, table.columns[1:3]))
-    )
+    # With no name, whole numbers may as well be the waits.
+    return bool(counts and any(map(_is_regular, table.columns[1:3])))
 
 
 def _is_regular(column: np.ndarray) -> bool:
+    """Whether it looks swept: in order, or evenly spaced."""
     steps, spacing = np.diff(column), np.diff(np.unique(column))
     even = len(spacing) > 3 and np.ptp(spacing) < 1e-3 * spacing.mean()
     return bool(even or (steps > 0).all() or (steps < 0).all())
 
 
-def _sweptness(table: Table, index: int) -> tuple[int, bool]:
+def _sweptness(table: Table, index: int) -> tuple[bool, int]:
+    """The numbers count first, since a title with a comma can pass for names."""
     words = _words(table.names[index])
     timed = any(re.fullmatch(TIME_UNIT, word) for word in words[1:])
     hint = 2 * timed + bool(SWEPT.intersection(words)) - 2 * bool(SIGNAL.intersection(words))
-    return hint, _is_regular(table.columns[index])
+    return _is_regular(table.columns[index]), hint
 
 
 def nanoseconds(unit: str) -> float:
@@ -126,9 +125,12 @@ def time_unit(table: Table, index: int) -> float | None:
             return nanoseconds(word)
         if re.fullmatch(rf"\d*(?:{TIME_UNIT}|{FOREIGN})", word):
             return nanoseconds(name)
-    # A unit after a number belongs to that number, as in "T1 = 30 us".
-    mentions = rf"(?:(?:\bin|\bunits?\W*)\s+|[(\[/_])({TIME_UNIT}|{CLOCKED})(?![^\W_])"
-    found = set(re.findall(mentions, table.notes.casefold()))
+    # A unit beside a number belongs to that number, as in "T1 = 30 us" or "T1 (us): 30".
+    lead = r"\bin\s+|(?<![^\W_])units?\W+|[(\[/_]"
+    mentions = rf"(?:{lead})({TIME_UNIT}|{CLOCKED})(?![^\W_])(?![)\]]?[ \t]*[:=,;\t][ \t]*[-+.\d])"
+    # A title with a comma may have been taken for the names.
+    titles = [each for each in table.names if SWEPT.intersection(_words(each))]
+    found = set(re.findall(mentions, "\n".join([table.notes, *titles]).casefold()))
     units = {nanoseconds(word) for word in found}
     if len(units) > 1:
         raise Unreadable(f"the header names several units: {sorted(found)}. Choose with --unit.")

@@ -64,18 +64,19 @@ def _half_numeric(cells: list[str]) -> bool:
 
 def _header(lines: list[str], delimiter: str, width: int) -> tuple[list[str], str]:
     """The columns' names, from the last line that has them and any row of units under it."""
-    lines = [text for line in lines if (text := line.lstrip("\ufeff#%/ ").rstrip()).strip(",;|")]
-    for index in reversed(range(len(lines))):
-        if names := _names(lines[index], delimiter, width):
-            above = index and _names(lines[index - 1], delimiter, width)
-            if above and all(map(_is_unit, names)):
-                names = [
-                    f"{a} ({b.strip('()[]')})" if b else a
-                    for a, b in zip(above, names, strict=True)
-                ]
-                return names, "\n".join(lines[: index - 1] + lines[index + 1 :])
-            return names, "\n".join(lines[:index] + lines[index + 1 :])
-    return [""] * width, "\n".join(lines)
+    kept = [(text, line) for line in lines if (text := line.lstrip("#%/ ").rstrip()).strip(",;|")]
+    lines, names = [text for text, _ in kept], [_names(text, delimiter, width) for text, _ in kept]
+    if not any(names):
+        return [""] * width, "\n".join(lines)
+    # A comment names the columns only if nothing else does.
+    index = max(
+        (i for i in range(len(kept)) if names[i]), key=lambda i: (not COMMENT.match(kept[i][1]), i)
+    )
+    found, above, first = names[index] or [], index and names[index - 1], index
+    if above and all(map(_is_unit, found)):
+        pairs, first = zip(above, found, strict=True), index - 1
+        found = [f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in pairs]
+    return found, "\n".join(lines[:first] + lines[index + 1 :])
 
 
 def _is_unit(cell: str) -> bool:

@@ -17,8 +17,9 @@ from ..support.arrays import factor_or_nan, frozen
 Matrix = Complex[Array, "n n"]
 
 SPLIT = (
-    "Two quasienergies coincide, so neither has a gradient of its own. Use their sum, or "
-    "`jax.jvp` along a direction that keeps them together."
+    "Two quasienergies coincide, to within the propagator's error, so neither they nor their modes "
+    "have gradients of their own. Use a sum over both, tighten `tol`, or use `jax.jvp` along a "
+    "direction that keeps them together."
 )
 
 
@@ -26,10 +27,13 @@ SPLIT = (
 def eigenpairs(matrix: Matrix, gap: Any, slack: Any) -> tuple[Complex[Array, "n"], Matrix]:
     """The vectors are columns of unit norm, each with its largest entry real and positive.
 
-    Eigenvalues within `gap` count as one. If a perturbation splits them by more than the share
-    `slack` of its size, their tangents are NaN, and a gradient that needs them raises.
+    Eigenvalues within `gap` count as one, and their vectors are made orthonormal. If a perturbation
+    splits them by more than the share `slack` of its size, their tangents are NaN, and a gradient
+    that needs them raises.
     """
     values, vectors = jnp.linalg.eig(matrix)
+    overlaps = jnp.where(abs(values - values[:, None]) <= gap, vectors.conj().T @ vectors, 0)
+    vectors = jnp.linalg.solve(jnp.linalg.cholesky(overlaps), vectors.conj().T).conj().T
     largest = _largest(vectors, vectors)
     return values, vectors * (abs(largest) / largest)
 
@@ -39,13 +43,15 @@ def _eigenpairs_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     (values, vectors), (_, gap, slack) = eigenpairs(*primals), frozen(primals)
     gaps = values - values[:, None]
     together = abs(frozen(gaps)) <= gap
-    change = _unsplit.bind(
-        jnp.linalg.inv(vectors) @ tangents[0] @ vectors, together, slack, throw=False
+    change = jnp.linalg.inv(vectors) @ tangents[0] @ vectors
+    shifts, couplings = (
+        _unsplit.bind(change, together, slack, mixing=mixing, reverse=False)
+        for mixing in (False, True)
     )
-    moved = vectors @ jnp.where(together, 0, change / jnp.where(together, 1, gaps))
+    moved = vectors @ (couplings / jnp.where(together, 1, gaps))
     stretch = (vectors.conj() * moved).sum(0).real
     turn = (_largest(moved, vectors) / _largest(vectors, vectors)).imag
-    return (values, vectors), (jnp.diagonal(change), moved - vectors * (stretch + 1j * turn))
+    return (values, vectors), (jnp.diagonal(shifts), moved - vectors * (stretch + 1j * turn))
 
 
 def _largest(x: Matrix, vectors: Matrix) -> Complex[Array, "n"]:
@@ -54,39 +60,38 @@ def _largest(x: Matrix, vectors: Matrix) -> Complex[Array, "n"]:
     return jnp.where(jnp.arange(len(x))[:, None] == sizes.argmax(0), x, 0).sum(0)
 
 
-def _spoil(change: Matrix, together: Bool[Array, "n n"], slack: Any, *, throw: bool) -> Matrix:
-    """NaN on the diagonal of each block that is not a multiple of the identity."""
+def _checked(
+    change: Matrix, together: Bool[Array, "n n"], slack: Any, *, mixing: bool, reverse: bool
+) -> Matrix:
+    """The part within the blocks of equal eigenvalues or, for `mixing`, that between them."""
     identity, diagonal = jnp.eye(change.shape[-1], dtype=bool), jnp.diagonal(change, 0, -2, -1)
-    apart = abs(diagonal[..., None] - diagonal[..., None, :]) + jnp.where(identity, 0, abs(change))
-    allowed = slack[..., None, None] * abs(change).max((-2, -1), keepdims=True)
-    split = together & (apart > allowed)
+    if mixing and reverse:  # how much the loss would change if a block's basis turned
+        apart = jnp.where(identity, 0, abs(change - change.conj().mT))
+    else:  # how far a block is from a multiple of the identity
+        apart = abs(diagonal[..., None] - diagonal[..., None, :]) + ~identity * abs(change)
+    split = together & (apart > slack[..., None, None] * abs(change).max((-2, -1), keepdims=True))
     split = (together & (split.any(-1) | split.any(-2))[..., None, :]).any(-1)
-    return change * jnp.where(
-        identity, factor_or_nan(~split, SPLIT if throw else None)[..., None], 1
-    )
+    factors = factor_or_nan(~split, SPLIT if reverse else None)
+    return jnp.where(together != mixing, change, 0) * factors[..., None, :]
 
 
-def _batch(arguments: tuple, axes: tuple, *, throw: bool) -> tuple[Array, int]:
+def _batch(arguments: tuple, axes: tuple, **kinds: bool) -> tuple[Array, int]:
     size = next(x.shape[a] for x, a in zip(arguments, axes, strict=True) if a is not None)
     moved = (batching.bdim_at_front(x, a, size) for x, a in zip(arguments, axes, strict=True))
-    return _unsplit.bind(*moved, throw=throw), 0
+    return _unsplit.bind(*moved, **kinds), 0
 
 
-# The identity, with a check that holds for a cotangent too: a loss that treats equal eigenvalues
+def _transpose(cotangent: Any, _: Any, *rest: Any, mixing: bool, reverse: bool) -> tuple:
+    cotangent = ad.instantiate_zeros(cotangent)
+    return _unsplit.bind(cotangent, *rest, mixing=mixing, reverse=not reverse), None, None
+
+
+# A mask, with a check that has a counterpart for a cotangent: a loss that treats equal eigenvalues
 # alike has a gradient. `jax.custom_derivatives.linear_call` would do, but for `vmap`.
 _unsplit = Primitive("jaxnl_unsplit")
-_unsplit.def_impl(_spoil)
-_unsplit.def_abstract_eval(lambda change, *_, throw: change)
-mlir.register_lowering(_unsplit, mlir.lower_fun(_spoil, multiple_results=False))
-ad.defjvp(
-    _unsplit,
-    lambda tangent, _, *rest, throw: _unsplit.bind(tangent, *rest, throw=throw),
-    None,
-    None,
-)
-ad.primitive_transposes[_unsplit] = lambda cotangent, _, *rest, throw: (
-    _unsplit.bind(ad.instantiate_zeros(cotangent), *rest, throw=True),
-    None,
-    None,
-)
+_unsplit.def_impl(_checked)
+_unsplit.def_abstract_eval(lambda change, *_, **kinds: change)
+mlir.register_lowering(_unsplit, mlir.lower_fun(_checked, multiple_results=False))
+ad.defjvp(_unsplit, lambda x, _, *rest, **kinds: _unsplit.bind(x, *rest, **kinds), None, None)
+ad.primitive_transposes[_unsplit] = _transpose
 batching.primitive_batchers[_unsplit] = _batch

@@ -69,7 +69,7 @@ def floquet(
         period: T, that of the potential.
         potential: As in `jaxnl.Problem`.
         breaks: As in `jaxnl.Problem`.
-        tol: The error of εT and of the modes: by default 1e-8, or 1e-4 in single precision.
+        tol: The error of εT, and of each mode after a period. Its default is that of `solve`.
     """
     n, tol = as_operator(hamiltonian, "`hamiltonian`").size, checked_tolerance(tol)
     period = as_real(period, "`period`")
@@ -99,5 +99,11 @@ def _spectrum(matrix: Array, period: Any, error: Any, tol: Any) -> tuple[Array, 
     phases += 2 * math.pi * (frozen(phases).real < 10 * error - math.pi)
     phases -= frozen(jnp.maximum(phases.real - math.pi, 0))
     sensitivity = jnp.linalg.norm(jnp.linalg.inv(frozen(vectors)), axis=1) / abs(frozen(values))
+    # Modes that coalesce are no longer modes once they have been made orthonormal.
+    residual = jnp.linalg.norm(frozen(matrix @ vectors - vectors * values), axis=0)
     order = jnp.argsort(frozen(phases).real)
-    return phases[order] / period, vectors[:, order], (error * sensitivity <= 10 * tol).all()
+    return (
+        phases[order] / period,
+        vectors[:, order],
+        ((error + residual) * sensitivity <= 10 * tol).all(),
+    )

@@ -6,11 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..operators import as_operator, as_state, from_kets
+from ..operators import as_operator, as_state, from_kets, is_qutip
 from ..support.arrays import complex_dtype, own_settings
 
 
 def _as_states(states: Any, size: int) -> Complex[Array, "*batch n"]:
+    given = states if isinstance(states, list | tuple) else [states]
+    if any(is_qutip(each) and each.shape[1] > 1 for each in given):
+        raise ValueError("States must be kets. For a density matrix, use `Solution.expect`.")
     states = from_kets(states)
     if isinstance(states, list | tuple):
         states = jnp.asarray(states)

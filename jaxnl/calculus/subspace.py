@@ -22,7 +22,7 @@ MIN_SIZE, MAX_DENSE = 129, 2048
 FIRST_MODES, MAX_MODES = 64, 768
 # About the resolvent solves that one mode of a span takes, and the seconds that all may take. On a
 # 128² sparse grid, several hundred modes took minutes to find.
-SOLVES_PER_MODE, PATIENCE = 32, 15.0
+SOLVES_PER_MODE, PATIENCE = 32, 30.0
 
 
 class Subspace(Eigen):

@@ -1,10 +1,12 @@
 """The integral of a user's function over a solution, and over its derivatives.
 
 A walk finds what the function does in time alone, as it does for a drive. Within each of the
-panels that this leaves, steps are halved until they resolve the function of the moving state.
+panels that this leaves, steps are halved until they resolve the function of the moving state. One
+with a threshold is also probed between the nodes, since it may be zero at all of them.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,6 +21,7 @@ from ..collocation import (
     Mesh,
     Panel,
     Scan,
+    barycentric,
     collocation,
     extent,
     sample_times,
@@ -27,7 +30,7 @@ from ..collocation import (
 from ..problem import Observable
 from ..solvers import Starts, last_coefficients
 from ..support import jets
-from ..support.arrays import epsilon, is_double, noise_like, peak, real_dtype
+from ..support.arrays import epsilon, is_double, matmul, noise_like, peak, real_dtype
 from ..support.jets import measure
 from ..support.loops import put, row
 from .control import Goal
@@ -41,6 +44,8 @@ from .reading import Rebuilt
 ROOM, MAX_STEPS = 4096, 1 << 18
 # No step is held to a smaller share of the error than this, so that one can cross a jump.
 LEAST_SHARE = 1e-3
+# Probes that are taken at once.
+BLOCK = 128
 
 
 class Integral(NamedTuple):
@@ -74,6 +79,11 @@ def integral(
     mesh, unattributed, probed = _in_time(inputs, directions, found, anchors, goal, wanted)
     scheme, rule = found.scheme.on(found.laid.mesh.lengths), collocation(32 if is_double() else 16)
     nodes, weights = (x.astype(real_dtype()) for x in (rule.nodes, rule.integral[-1]))
+    observable: Any = inputs.observable
+    # Reading a state costs about as much as the degree.
+    probes = probing(False, len(nodes) * inputs.model.value.size, 0)[0] * (
+        not observable.program.algebraic
+    )
     anchor_times = jets.expand(lambda x: anchored(x).times, inputs, directions)
 
     def over_panel(index: Any, progress: _Progress) -> _Progress:
@@ -89,17 +99,30 @@ def integral(
             (low, width), progress = state
             high = jnp.where(low + 1.1 * width > 1, 1, low + width)
 
-            def one(inputs: Inputs, times: Array, table: Panel, rebuilt: Rebuilt) -> tuple:
-                moved = eqx.tree_at(lambda a: a.times, anchors, times)
-                start, end, sides = extent(moved, mesh, index)
-                start, length = start + (end - start) * low, (end - start) * (high - low)
-                lifted = rebuilt.at(start + length * nodes, scheme, inputs.model.equation, table)
-                states = found.survey.scale * lifted.states
-                at = sample_times(start, start + length, nodes) + sides.max()
-                return _assess(inputs.observable, at, states, length, weights)
+            def sample(points: Array, summarise: Callable[..., Any], *known: Any) -> Any:
+                """`summarise` the function at these points of the step, times its length."""
 
-            stacks = anchor_times, found.laid.table, rebuilt
-            value, (error, size, slope_error, slope) = jets.expand(one, inputs, directions, *stacks)
+                def one(
+                    inputs: Inputs, times: Array, table: Panel, rebuilt: Rebuilt, *known: Any
+                ) -> Any:
+                    moved = eqx.tree_at(lambda a: a.times, anchors, times)
+                    start, end, sides = extent(moved, mesh, index)
+                    start, length = start + (end - start) * low, (end - start) * (high - low)
+                    lifted = rebuilt.at(
+                        start + length * points, scheme, inputs.model.equation, table
+                    )
+                    at = sample_times(start, start + length, points) + sides.max()
+                    function = _with_probe(inputs.observable, probed)
+                    states = found.survey.scale * lifted.states
+                    return summarise(lambda x: length * function(at, x), states, *known)
+
+                stacks = anchor_times, found.laid.table, rebuilt, *known
+                return jets.expand(one, inputs, directions, *stacks)
+
+            values, (error, size, slope_error, slope) = sample(nodes, partial(_assess, weights))
+            if probes:
+                count = jnp.ceil(probes * (last - first) * (high - low) / duration / BLOCK)
+                error = jnp.maximum(error, _misfit(sample, values, count))
             # The states' own errors are felt through the slope, so nothing finer means anything.
             scale, length = size + slope, (last - first) * (high - low)
             share = jnp.maximum(length / duration, LEAST_SHARE)
@@ -110,7 +133,7 @@ def integral(
             sums = progress.sums + jnp.stack([error, scale, 0 * error])
             end = jnp.where(high == 1, last, first + (last - first) * high)
             after = _Progress(
-                progress.value + value,
+                progress.value + weights @ values,
                 sums.at[2].max(jnp.where(length > 0, jump, 0)),
                 progress.steps,
                 progress.kept + 1,
@@ -126,7 +149,8 @@ def integral(
             1
         ]
 
-    shape, zero = (1 << order, inputs.observable.size), jnp.zeros((), int)  # pyright: ignore
+    outputs = observable.size * (1 + bool(jax.tree.leaves(probed)))
+    shape, zero = (1 << order, outputs), jnp.zeros((), int)
     value, sums = jnp.zeros(shape, inputs.model.value.dtype), jnp.zeros((3, *shape), real_dtype())
     start = _Progress(value, sums, zero, zero, jnp.full(capacity + 1, duration))
     end = jax.lax.fori_loop(0 * mesh.count, mesh.count, over_panel, start)
@@ -135,18 +159,40 @@ def integral(
     if wanted:
         accurate &= end.kept <= capacity
     # A jump in a function of the state moves with it. Only the highest derivative may have one.
-    moves = (jump * duration > goal.aim**0.5 * scale)[: None if wanted else -1].any()
+    moves = (jump * duration > goal.aim**0.5 * scale)[
+        : None if wanted else -1, : observable.size
+    ].any()
     return Integral(end.value, accurate, ~(unattributed | moves), end.edges, probed)
 
 
+def _with_probe(observable: Any, probed: Observable | None) -> Callable[[Array, Array], Array]:
+    """A number of zero may hide a feature that the gradient by that number has."""
+    if not jax.tree.leaves(probed):
+        return observable
+    return lambda *at: jnp.concatenate(jets.jvp(lambda f: f(*at), observable, probed), -1)
+
+
+def _misfit(sample: Callable[..., Any], values: Array, blocks: Any) -> Float[Array, "jets size"]:
+    """The mean distance of the function from its interpolant, at these many blocks of points."""
+
+    def add(block: Any, total: Array) -> Array:
+        points = (jnp.arange(BLOCK, dtype=real_dtype()) + (block + 0.382) / blocks) / BLOCK
+
+        def distance(function: Callable[[Array], Array], states: Array, values: Array) -> Array:
+            gaps = function(states) - matmul(barycentric(len(values) - 1, points), values)
+            return measure(lambda x: abs(x).mean(0), gaps)
+
+        return total + sample(points, distance, values) / blocks
+
+    return jax.lax.fori_loop(0, blocks.astype(int), add, jnp.zeros_like(values[:, 0].real))
+
+
 def _assess(
-    observable: Any, times: Array, states: Array, length: Any, weights: Any
+    weights: Any, function: Callable[[Array], Array], states: Array
 ) -> tuple[Array, tuple[Array, ...]]:
-    """A step's integral; and its error and size, for the function and for a slope by the state."""
+    """The values; and their integral's error and size, and those for a slope by the state."""
     rough = noise_like(states[0]) * (measure(peak, states) / states.shape[-1] ** 0.5)
-    values, slopes = jax.jvp(
-        lambda x: length * observable(times, x), (states,), (jnp.broadcast_to(rough, states.shape),)
-    )
+    values, slopes = jax.jvp(function, (states,), (jnp.broadcast_to(rough, states.shape),))
 
     def sizes(x: Array) -> tuple[Array, Array]:
         return abs(last_coefficients(x)).sum(0) / 4, weights @ abs(x)
@@ -154,7 +200,7 @@ def _assess(
     def finite_sizes(x: Array) -> tuple[Array, Array]:
         return sizes(jnp.where(jnp.isfinite(x), x, 0))
 
-    return weights @ values, (*measure(sizes, values), *measure(finite_sizes, slopes))
+    return values, (*measure(sizes, values), *measure(finite_sizes, slopes))
 
 
 def _in_time(

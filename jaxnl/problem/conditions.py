@@ -8,7 +8,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..operators import Operator, as_operator, as_state, is_operator
 from ..support.arrays import as_inexact, complex_dtype
-from .habits import by_rows, factors_of
+from .habits import factors_of, is_superoperator
 from .times import as_list, as_real
 
 # The operator in each term of a condition, or None for a plain number. Empty if all are numbers.
@@ -20,6 +20,8 @@ class Condition(eqx.Module):
 
     A weight is a number or, in a list, an operator. Times lie in [0, T], in any order, and may
     repeat. With no weights, ψ(0) = value. A `value` of shape (n, k) is k states.
+
+    On a density matrix an operator R acts as Rρ. For RρR†, give `kron(R, R.conj())`.
     """
 
     value: Complex[Array, "n *columns"]
@@ -27,12 +29,16 @@ class Condition(eqx.Module):
     times: Float[Array, "terms"]
     _mirrors: Mirrors = eqx.field(repr=False)
     _factors: tuple[int, ...] = eqx.field(static=True, repr=False)
+    _by_columns: tuple[int, ...] = eqx.field(static=True, repr=False)  # QuTiP's superoperators
 
     def __init__(self, value: Any, weights: Any = (), times: Any = ()):
         self.value = as_state(value, "The condition's `value`", columns=True)
         self._factors = factors_of(value)
         self.times = as_list(as_real(times, "`times`"), "`times`")
-        numbers, self._mirrors = _split(weights, len(self.times))
+        weights = _listed(weights, len(self.times))
+        numbers, self._mirrors = _split(weights)
+        given = weights if self._mirrors else ()
+        self._by_columns = tuple(k for k, each in enumerate(given) if is_superoperator(each))
         numbers = as_list(as_inexact(numbers, "`weights`"), "`weights`")
         self.weights = numbers.astype(complex_dtype())
         if len(self.weights) != len(self.times):
@@ -47,14 +53,29 @@ class Periodic(eqx.Module):
     """ψ(T) = ψ(0), for a problem with a source. With `jumps` it also fixes tr ρ = 1."""
 
 
-def _split(weights: Any, terms: int) -> tuple[Any, Mirrors]:
+def _listed(weights: Any, terms: int) -> Any:
+    """With a lone operator in a list, and a stack of matrices as one."""
+    if getattr(weights, "ndim", 0) == 3:
+        return list(weights)
+    lone = is_operator(weights) or is_written_matrix(weights)
+    plain = isinstance(weights, list | tuple) or hasattr(weights, "__array__")
+    return [weights] if lone and (terms == 1 or not plain) else weights
+
+
+def is_written_matrix(value: Any) -> bool:
+    """A square list of lists of numbers, which might also be a list of diagonals."""
+    if not isinstance(value, list | tuple) or len(value) < 2:
+        return False
+    square = all(isinstance(row, list | tuple) and len(row) == len(value) for row in value)
+    return square and not any(isinstance(row[0], list | tuple) for row in value)
+
+
+def _split(weights: Any) -> tuple[Any, Mirrors]:
     """The numbers and the operators."""
-    if is_operator(weights):
-        weights = [weights] if terms == 1 or not hasattr(weights, "__array__") else weights
     if not isinstance(weights, list | tuple):
         return weights, ()
     mirrors = tuple(
-        as_operator(by_rows(each), "A weight")
+        as_operator(each, "A weight")
         if is_operator(each) or isinstance(each, list | tuple) or getattr(each, "ndim", 0)
         else None
         for each in weights

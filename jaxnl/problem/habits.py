@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..operators import is_qutip
-from ..support.arrays import noise
+from ..operators import Dense, Entries, Operator, is_qutip
+from ..operators.host import as_matrix
+from ..operators.sparse import from_entries
+from ..support.arrays import is_traced, namespace, noise
 
 
 def factors_of(value: Any) -> tuple[int, ...]:
@@ -33,21 +35,40 @@ def warn_of_factors(declared: list[tuple[str, tuple[int, ...]]]) -> None:
             return
 
 
-def by_rows(value: Any) -> Any:
+def is_superoperator(value: Any) -> bool:
+    return is_qutip(value) and getattr(value, "issuper", False)
+
+
+def by_rows(operator: Operator) -> Operator:
     """QuTiP's superoperators act on ρ flattened by columns; ours, by rows."""
-    if not (is_qutip(value) and getattr(value, "issuper", False)):
-        return value
-    order = _transposition(value.shape[0])
-    return value.to("csr").data.as_scipy()[order][:, order]
+    order = _transposition(operator.size)
+    if (entries := operator.entries()) is None:
+        return Dense(as_matrix(operator)[order][:, order])
+    values, *index = entries
+    return from_entries(
+        Entries(values, *(namespace(x).asarray(order)[x] for x in index)), len(order)
+    )
+
+
+def warn_of_density(value: Any) -> None:
+    if is_traced(value) or value.ndim != 2 or value.shape[0] != value.shape[1]:
+        return
+    value = np.asarray(value)
+    if abs(value.trace() - 1) < 1e-6 and np.allclose(value, value.conj().T):
+        warnings.warn(
+            "The condition's `value` looks like a density matrix, but with no `jumps` its columns "
+            "are solved as kets, which gives Uρ. For UρU†, pass a jump of zero.",
+            stacklevel=4,
+        )
 
 
 def warn_of_liouvillian(value: Any) -> None:
     """𝓛 keeps the trace and keeps ρ Hermitian. i𝓛, which is what H must be, does not."""
-    declared = is_qutip(value) and getattr(value, "issuper", False)
+    declared = is_superoperator(value)
     matrix = value.to("csr").data.as_scipy() if declared else value
     if not (sp.issparse(matrix) or isinstance(matrix, np.ndarray)) or matrix.ndim != 2:
         return
-    size = matrix.shape[0]
+    matrix, size = matrix if sp.issparse(matrix) else np.asarray(matrix), matrix.shape[0]
     if size < 4 or math.isqrt(size) ** 2 != size:
         return
     order, probe = _transposition(size), noise(size).astype(complex)

@@ -12,6 +12,7 @@ from ..operators import Diagonal, KroneckerSum, Lindbladian, Operator, Trace
 from ..operators.host import as_matrix
 from ..support.arrays import namespace, real_dtype
 from .conditions import Condition, Periodic
+from .habits import by_rows
 from .signals import Signal, potential_signal
 from .statement import Drive, Function, Problem
 
@@ -83,5 +84,8 @@ def _flattened_condition(problem: Problem) -> Condition:
 
     value = condition.value
     value = value[:, None] * value[None].conj() if value.ndim == 1 else value
-    mirrors = tuple(map(from_the_left, condition._mirrors))
+    mirrors = tuple(
+        by_rows(mirror) if mirror and k in condition._by_columns else from_the_left(mirror)
+        for k, mirror in enumerate(condition._mirrors)
+    )
     return eqx.tree_at(lambda c: (c.value, c._mirrors), condition, (value.ravel(), mirrors))

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from ..operators import Operator, as_operator, is_operator
 from ..support.arrays import is_traced, namespace
-from .conditions import Condition, Periodic
-from .habits import factors_of, warn_of_factors, warn_of_liouvillian
+from .conditions import Condition, Periodic, is_written_matrix
+from .habits import factors_of, warn_of_density, warn_of_factors, warn_of_liouvillian
 from .times import as_list, as_real, require_within
 
 Function = Callable[[Any], Any]
@@ -82,10 +82,17 @@ class Problem(eqx.Module):
         self.source = None if source is None else _as_function(source, "`source`")
         self.breaks = as_list(as_real(_once_each(breaks), "`breaks`"), "`breaks`")
         self.mass = None if mass is None else as_operator(mass, "`mass`")
+        if is_written_matrix(jumps):
+            raise ValueError(
+                "`jumps` may be one matrix or a list of diagonals. Write `[matrix]`, or give each "
+                "diagonal as an array."
+            )
         jumps = [] if jumps is None else [jumps] if is_operator(jumps) else list(jumps)
         self.jumps = tuple(as_operator(each, "Each of `jumps`") for each in jumps)
 
         warn_of_liouvillian(hamiltonian)
+        if isinstance(condition, Condition) and not self.jumps:
+            warn_of_density(condition.value)
         warn_of_factors(
             [
                 ("`hamiltonian`", factors_of(hamiltonian)),

@@ -20,6 +20,7 @@ import lineax as lx
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Complex, UInt32
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import SuperLU, splu
 
 from ..operators import Entries
@@ -52,6 +53,10 @@ class _Pencils:
             sp.csc_array((values, (rows, columns)), shape=(size, size))
             for values, rows, columns in (entries[:3], entries[3:])
         )
+        # SuperLU breaks ties by position, and is 2.5 times slower on a shuffled grid.
+        pattern = sp.csr_array(abs(hamiltonian) + abs(hamiltonian.T))
+        self.order = order = reverse_cuthill_mckee(pattern, symmetric_mode=True)
+        hamiltonian, mass = (each[order][:, order] for each in (hamiltonian, mass))
         self.boxes: list[list[SuperLU]] = [[] for _ in a]
         weakref.finalize(self, _release, self.boxes)
 
@@ -69,7 +74,7 @@ class _Pencils:
     def solve(self, x: np.ndarray, out: np.ndarray) -> None:
         def one(shift: int) -> None:
             box = self.boxes[shift]
-            out[shift] = box[0].solve(x[shift].T).T if box else np.nan
+            out[shift][:, self.order] = box[0].solve(x[shift][:, self.order].T).T if box else np.nan
 
         for job in [_worker(shift).submit(one, shift) for shift in range(len(x))]:
             job.result()

@@ -2,6 +2,7 @@
 
 import functools
 import gc
+import itertools
 from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,11 @@ GENTLE = {
     *("real", "imag", "conj", "complex", "convert_element_type", "broadcast_in_dim"),
 }
 MOST_GENTLE_STEPS = 32
+# With these too, and a complex modulus, a function is no narrower than its argument.
+ALGEBRAIC = GENTLE | {
+    *("reduce_sum", "dot_general", "fft", "sqrt", "select_n", "gather", "dynamic_slice"),
+    *("reshape", "slice", "squeeze", "concatenate", "transpose", "rev", "pad", "copy"),
+}
 
 
 class Program:
@@ -80,6 +86,11 @@ class Program:
         return len(varying) <= MOST_GENTLE_STEPS
 
     @property
+    def algebraic(self) -> bool:
+        """Whether it is sure to have no threshold and no sharp peak in its last argument."""
+        return _is_algebraic(self._jaxpr, self._jaxpr.invars[-1:])
+
+    @property
     def reads_first(self) -> bool:
         """Whether it uses its first argument at all."""
         used = [var for eqn in self._jaxpr.eqns for var in eqn.invars] + self._jaxpr.outvars
@@ -114,6 +125,25 @@ def _is_smooth(jaxpr: Jaxpr) -> bool:
         else eqn.primitive.name in SMOOTH and jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.inexact)  # pyright: ignore
         for eqn in jaxpr.eqns
     )
+
+
+def _is_algebraic(jaxpr: Jaxpr, arguments: Any) -> bool:
+    varying = set(arguments)
+    for eqn in jaxpr.eqns:
+        moving = [not isinstance(var, Literal) and var in varying for var in eqn.invars]
+        if not any(moving):
+            continue
+        name, kinds = eqn.primitive.name, [x.aval.dtype.kind for x in (*eqn.invars, *eqn.outvars)]  # pyright: ignore
+        if name == "jit":
+            inner = eqn.params["jaxpr"].jaxpr
+            fine = _is_algebraic(inner, itertools.compress(inner.invars, moving))
+        else:
+            fine = (name in ALGEBRAIC and kinds[-1] in "fc") or (name, kinds[0]) == ("abs", "c")
+            fine &= not (name == "div" and moving[1]) and 0 <= eqn.params.get("y", 0) <= 8
+        if not fine:
+            return False
+        varying.update(eqn.outvars)
+    return True
 
 
 def _is_number(var: Any) -> bool:

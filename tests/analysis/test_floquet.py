@@ -84,3 +84,20 @@ def test_equal_quasienergies_have_only_the_derivatives_that_exist():
 def test_an_exceptional_point_is_refused():
     with pytest.raises(jaxnl.SolveError, match="coalesce"):
         jaxnl.floquet(X + 1j * Z, 1.0)
+
+
+def test_degenerate_modes_are_orthonormal():
+    three = [jaxnl.KroneckerSum(each, each, each) for each in (Z / 2, X)]
+    drive = jaxnl.Drive(lambda t: 0.4 * jnp.cos(1.3 * t), three[1])
+    modes = jaxnl.floquet(three[0], 2 * np.pi / 1.3, potential=drive).modes(0.5)
+    np.testing.assert_allclose(modes.conj().T @ modes, np.eye(8), atol=1e-8)
+
+
+def test_modes_at_a_crossing_too_narrow_to_resolve_have_no_gradient():
+    def weight(coupling, gap):
+        return abs(jaxnl.floquet(gap * Z + coupling * X, 1.0).modes(0.0)[0, 0]) ** 2
+
+    slope = jax.jit(jax.grad(weight))
+    assert slope(1e-3, 1e-3) == pytest.approx(1e3 / 32**0.5, rel=1e-6)
+    with pytest.raises(Exception, match="coincide"):
+        slope(1e-13, 1e-13).block_until_ready()

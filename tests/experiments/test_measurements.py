@@ -78,6 +78,11 @@ def table(tmp_path, header, row):
         ("delayNs,signal", "{t},{y}", 1, False),
         ("wait,signal\nus,a.u.", "{t},{y}", 1e3, False),
         ("# waits are in us\nwait,signal", "{t},{y}", 1e3, False),
+        ("# rep_delay_us = 250\n# T1 (us): 35\ntime,signal", "{t},{y}", None, False),
+        ("# time_unit=us\ntime,signal", "{t},{y}", 1e3, False),
+        ("# Ramsey fringe, delay in us", "{t},{y}", 1e3, False),
+        ("wait_us,signal\n# cooled, then run", "{t},{y}", 1e3, False),
+        ("time,sigma_z,err", "{t},{y},0.01", None, True),
         ("wait_time,signal", "{t},{y}", None, False),
         (",wait_ns,signal", "{i},{t},{y}", 1, False),
         ("index,wait_ns,signal,sigma", "{i},{t},{y},0.01", 1, True),
@@ -109,3 +114,11 @@ def test_columns_that_cannot_be_told_apart_need_the_flags(tmp_path):
     assert columns.roles(found, "1", "2", "3") == (0, 1, 2)
     with pytest.raises(measurements.Unreadable, match="cannot tell"):  # decimal commas
         columns.roles(read(tmp_path, "1,5,0,25\n2,5,0,5\n"), None, None, None)
+
+
+def test_whole_waits_are_not_taken_for_an_index(tmp_path):
+    assert columns.roles(table(tmp_path, ",signal,err", "{i},{y},0.01"), None, None, None) == (
+        0,
+        1,
+        2,
+    )

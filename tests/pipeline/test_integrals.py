@@ -107,3 +107,14 @@ def test_what_cannot_be_integrated_is_refused():
         jax.block_until_ready(spin().integrate(lambda t, y: 1 / (t - 1.1) ** 2))
     with pytest.raises(TypeError, match=r"jax\.numpy"):
         spin().integrate(lambda t, y: np.sin(t))
+
+
+def test_a_threshold_that_the_state_only_just_crosses():
+    def penalty(weight):
+        solution = jaxnl.solve(jaxnl.Problem(X, jaxnl.Condition(UP), 10.0))
+        return solution.integrate(lambda t, y: weight * jnp.maximum(abs(y[1]) ** 2 - 0.9999, 0))
+
+    half = np.arccos(0.9999**0.5)
+    exact = 3 * (np.sin(2 * half) / 2 - 0.9998 * half)
+    assert penalty(1.0) == pytest.approx(exact, rel=1e-5)
+    assert jax.grad(penalty)(0.0) == pytest.approx(exact, rel=1e-5)

@@ -140,3 +140,11 @@ def test_a_mirror_on_a_small_fourier_grid():
     case = Case(scipy.linalg.circulant(np.fft.ifft(symbol)), np.ones(8), 1.0, (mirror,), (1.0,))
     problem = replace(case, hamiltonian=jaxnl.Fourier(symbol)).problem()
     assert case.error(jaxnl.solve(problem, solver=jaxnl.Direct())) < 1e-8
+
+
+def test_a_lone_matrix_and_a_stack_of_them():
+    stacked = mild(weights=np.stack([R, R.T / 2]))
+    assert stacked.error(jaxnl.solve(stacked.problem())) < 1e-8
+    lone = jaxnl.Condition(UP, [[0, 1], [1, 0]], 1.0)
+    start = jaxnl.solve(jaxnl.Problem([0.5, 0.5], lone, 1.0)).evaluate(0.0)
+    np.testing.assert_allclose(start + np.exp(-0.5j) * X @ start, UP, atol=1e-9)

@@ -162,3 +162,13 @@ def test_warnings_for_what_is_accepted_but_probably_wrong():
     Problem(1j * liouvillian, Condition(np.eye(4)[0]), 1.0)
     Problem(np.diag([0, 1, 1, 0]), Condition(np.eye(4)[0]), 1.0)
     Problem(pair, Condition(qutip.basis(6, 0)), 1.0)
+    Problem(sp.csr_matrix(np.eye(4) - 0.25).todense(), Condition(np.ones(4)), 1.0)
+    with pytest.warns(UserWarning, match="density matrix"):
+        Problem(X, Condition(qutip.fock_dm(2, 0)), 1.0, jumps=[])
+
+
+def test_what_could_be_misread_is_refused():
+    with pytest.raises(ValueError, match="list of diagonals"):
+        Problem(Z, Condition(UP), 1.0, jumps=[[0, 1], [0, 0]])
+    with pytest.raises(ValueError, match="density matrix"):
+        jaxnl.expectation(Z, qutip.fock_dm(2, 0))
