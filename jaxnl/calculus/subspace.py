@@ -20,9 +20,9 @@ from .survey import Survey
 
 MIN_SIZE, MAX_DENSE = 129, 2048
 FIRST_MODES, MAX_MODES = 64, 768
-# About the resolvent solves that one mode of a span takes, and the seconds that all may take. On a
-# 128² sparse grid, several hundred modes took minutes to find.
-SOLVES_PER_MODE, PATIENCE = 32, 30.0
+# About the resolvent solves that one mode of a span takes, and the seconds that all may take. For
+# 32,513 finite elements, 352 modes took as long to find as `Rational` takes to solve.
+SOLVES_PER_MODE, PATIENCE = 32, 15.0
 
 
 class Subspace(Eigen):
@@ -39,7 +39,8 @@ class Subspace(Eigen):
 
     def fitted(self, equation: Equation, survey: Survey, tol: float) -> Self | None:
         fast, spectrum = super().fast_part(equation), survey.spectrum
-        dense = factor_kind(equation.hamiltonian, equation.mass) == "dense"
+        kind = factor_kind(equation.hamiltonian, equation.mass)
+        dense = kind == "dense"
         if (
             equation.size < MIN_SIZE
             or equation.levels
@@ -49,6 +50,9 @@ class Subspace(Eigen):
             return None
         if not survey.measured:  # then it is a last resort, and may leak
             return replace(self, _modes=2 * FIRST_MODES) if equation.size > MAX_DENSE else None
+        # In one dimension few modes will do, however slow each is to find. In more, they seldom do.
+        if kind == "sparse" and 2 * FIRST_MODES * _seconds_per_mode(equation) > PATIENCE:
+            return None
         confined = (
             survey.mean - spectrum.low + 4 * survey.deviation < spectrum.half.real
             and survey.potential.radius(survey.mean_potential) * survey.duration < 50
@@ -112,9 +116,12 @@ class Subspace(Eigen):
         return TruncatedScheme(**fields, equation=equation, lightness=survey.lightness, leaks=leaks)
 
 
+def _seconds_per_mode(equation: Equation) -> float:
+    return factor_cost(equation.hamiltonian, equation.mass).solve * equation.size * SOLVES_PER_MODE
+
+
 def _most_modes(equation: Equation) -> int:
-    each = factor_cost(equation.hamiltonian, equation.mass).solve * equation.size * SOLVES_PER_MODE
-    affordable = max(2 * FIRST_MODES, int(PATIENCE / each) // 16 * 16)
+    affordable = max(2 * FIRST_MODES, int(PATIENCE / _seconds_per_mode(equation)) // 16 * 16)
     return min(MAX_MODES, equation.size // 16 * 8, affordable)
 
 

@@ -63,7 +63,7 @@ def search(model: Model, options: Options, goal: Goal, reuse: bool, show: bool =
         require_finite_signals(model)
     queue = candidates(model, seen, options)
     if reuse:
-        usual = by_shape(model, options).method
+        usual = by_shape(model, options._replace(memory=np.inf)).method
         kinds = type(usual.calculus), type(usual.solver)
         twins = [c for c in queue if (type(c.method.calculus), type(c.method.solver)) == kinds]
         if twins and twins[0].seconds < CHEAP and twins[0].panels < usual.capacity:

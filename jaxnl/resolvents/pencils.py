@@ -1,5 +1,6 @@
 """a·M + b·H as a lineax operator, with the solver that suits its structure and what that costs."""
 
+import functools
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -15,12 +16,14 @@ from ..operators.host import on_host
 from ..support.arrays import complex_dtype, is_traced, real_dtype
 from ..support.lanes import meshless
 from .banded import BandOperator
-from .superlu import SparsePencil
+from .superlu import SparsePencil, factorise
 
 Kind = Literal["banded", "sparse", "dense"]
 
 MAX_REACH = 8
 MIN_SPARSE = 65
+# The most that a trial factorisation may be expected to take.
+TRIAL_SECONDS = 10
 
 
 def factor_kind(hamiltonian: Operator, mass: Operator | None) -> Kind:
@@ -123,18 +126,41 @@ def factor_cost(hamiltonian: Operator, mass: Operator | None) -> FactorCost:
         return FactorCost(
             NANO * (10 + 8 * width), NANO * n * (10 + 10 * width**2), 2 * item * n * (2 * width + 1)
         )
-    # Nested dissection fills in the square of a separator, which is about the ordered bandwidth.
-    width = n**0.5 if is_traced(hamiltonian) else _ordered_bandwidth(hamiltonian)
-    fill = min(2 * width, n / 2, 60 * width**2 / n) + 20
+    fill = _guessed_fill(n, n**0.5) if is_traced(hamiltonian) else _fill(_Pattern(hamiltonian))
     return FactorCost(
-        NANO * (2.5 * fill + 2e5 / n), NANO * (0.5 * n * fill**2 + 2000 * n), 1.5 * item * n * fill
+        NANO * (2.5 * fill + 2e5 / n), NANO * n * (fill**2 + 2000), 1.5 * item * n * fill
     )
 
 
-def _ordered_bandwidth(operator: Operator) -> float:
-    with jax.ensure_compile_time_eval():
-        matrix: Any = abs(sp.csr_array(on_host(operator)))
-    matrix = sp.csr_array(matrix + matrix.T)
-    position = np.argsort(reverse_cuthill_mckee(matrix, symmetric_mode=True))
+def _guessed_fill(n: int, width: float) -> float:
+    """Nested dissection fills in the square of a separator, which is about the bandwidth."""
+    return min(2 * width, n / 2, 60 * width**2 / n) + 20
+
+
+class _Pattern:
+    """Where a sparse matrix has entries, as a key for a cache."""
+
+    def __init__(self, operator: Operator):
+        with jax.ensure_compile_time_eval():
+            matrix: Any = sp.csr_array(on_host(operator)) != 0
+        self.matrix = sp.csr_array(matrix + matrix.T, dtype=float)
+        self._key = hash((self.matrix.indptr.tobytes(), self.matrix.indices.tobytes()))
+
+    def __hash__(self) -> int:
+        return self._key
+
+    def __eq__(self, other: object) -> bool:
+        return hash(other) == self._key
+
+
+@functools.lru_cache(4)
+def _fill(pattern: _Pattern) -> float:
+    """The entries in each row of the factors. The guess is four times too high for quadratic
+    elements, so it is checked where that is quick."""
+    order = reverse_cuthill_mckee(pattern.matrix, symmetric_mode=True)
+    matrix, n = pattern.matrix[order][:, order], len(order)
     rows, columns = matrix.nonzero()
-    return float(np.quantile(abs(position[rows] - position[columns]), 0.9)) if len(rows) else 1
+    guess = _guessed_fill(n, float(np.quantile(abs(rows - columns), 0.9)) if len(rows) else 1)
+    if NANO * n * guess**2 > TRIAL_SECONDS:
+        return guess
+    return factorise(sp.csc_array(matrix + sp.diags_array(matrix.sum(1) + 1))).nnz / n
