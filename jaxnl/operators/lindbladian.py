@@ -3,11 +3,10 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from ..support.arrays import matmul
+from ..support.arrays import real_matmul
 from .base import NANO, Operator
 from .bases import States
 from .box import Box
@@ -89,22 +88,14 @@ def as_matrices(x: States) -> Matrices:
     return x.reshape(*x.shape[:-1], levels, levels)
 
 
-def _times(a: Matrices, b: Matrices) -> Matrices:
-    """a @ b, as one real product. On a CPU that is nearly twice as fast as XLA's complex one."""
-    if not (jnp.iscomplexobj(a) and jnp.iscomplexobj(b)):
-        return matmul(a, b)
-    both = jnp.concatenate([a.real, a.imag], -1) @ jnp.block([[b.real, b.imag], [-b.imag, b.real]])
-    return jax.lax.complex(*jnp.split(both, 2, -1))
-
-
 def sandwich(matrix: Matrices, rho: Matrices) -> Matrices:
     """matrix · ρ · matrix†, as two products from the right, each of which is one large one."""
-    return _times(_times(rho, matrix.conj().T).mT, matrix.T).mT
+    return real_matmul(real_matmul(rho, matrix.conj().T).mT, matrix.T).mT
 
 
 def evolve(effective: Matrices, jumps: tuple[Matrices, ...], rho: Matrices) -> Matrices:
     """iρ′. The leading axes of `effective` broadcast against those of ρ."""
-    total = _times(rho.mT, effective.mT).mT - _times(rho, effective.conj().mT)
+    total = real_matmul(rho.mT, effective.mT).mT - real_matmul(rho, effective.conj().mT)
     for jump in jumps:
         total += 1j * sandwich(jump, rho)
     return total

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Complex, UInt32
 
 from ..operators import Operator
-from ..support.arrays import magnitude
+from ..support.arrays import magnitude, real_matmul
 from ..support.lanes import meshless
 from .banded import BandLU
 from .pencils import factor_kind, folding, pencil, plain_pencil
@@ -86,9 +86,13 @@ class Resolvents(eqx.Module):
                 if before is None:
                     y = jnp.broadcast_to(x.T[..., None], (*x.T.shape, self.layout[2]))
                 else:
-                    y = jnp.einsum("icn,qri->ncrq", x, before)
+                    y = real_matmul(x.T.reshape(-1, len(x)), before.T.reshape(len(x), -1))
+                    y = y.reshape(*x.T.shape[:2], *before.T.shape[1:])
                 y = this.solve(factors, y.reshape(len(y), -1, y.shape[-1])).reshape(y.shape)
-                return y.sum(-1).T if after is None else jnp.einsum("qlr,ncrq->lcn", after, y)
+                if after is None:
+                    return y.sum(-1).T
+                table = after.transpose(2, 0, 1).reshape(-1, after.shape[1])
+                return real_matmul(y.reshape(-1, len(table)), table).reshape(*y.shape[:2], -1).T
 
             parts = jax.tree.map(lambda leaf: leaf[0], dealt)
             if self.layout[1] == 1:

@@ -122,6 +122,17 @@ def matmul(a: Any, b: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
     return jax.lax.complex(jnp.matmul(a, b.real), jnp.matmul(a, b.imag))
 
 
+def real_matmul(a: Any, b: Any) -> Inexact[Array, "..."]:
+    """As `matmul`, for matrices, and with two complex ones as one real product too.
+
+    On a CPU that is two or three times as fast, if `b` is the smaller.
+    """
+    if not (jnp.iscomplexobj(a) and jnp.iscomplexobj(b)) or a.size * b.shape[-1] <= TINY_PRODUCT:
+        return matmul(a, b)
+    both = jnp.concatenate([a.real, a.imag], -1) @ jnp.block([[b.real, b.imag], [-b.imag, b.real]])
+    return jax.lax.complex(*jnp.split(both, 2, -1))
+
+
 def across_nodes(matrix: Any, x: Inexact[Array, "nodes *rest"]) -> Inexact[Array, "rows *rest"]:
     """A real matrix applied along the first axis."""
     product = matmul(matrix.astype(x.real.dtype), x.reshape(len(x), -1))
