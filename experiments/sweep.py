@@ -144,8 +144,8 @@ def run(
     elif isinstance(case, Case) and kind == "plain":
         solution = _solve_traced(case, tol)
     else:
-        ((shape, operator),) = (case if isinstance(case, Case) else case.closed).drives
-        drives = (jaxnl.Drive(shape, operator),)
+        closed: Any = case if isinstance(case, Case) else case.closed
+        drives = tuple(jaxnl.Drive(*each) for each in closed.drives)
         solution = _jitted(eqx.tree_at(lambda p: p.potential, case.problem(), drives), tol)
     if jaxnl.RESULTS[solution.result]:
         return Outcome(seed, kind, tol, case.condition_number, False, np.nan, np.nan)

@@ -36,7 +36,7 @@ def solution(solution: Solution, x: Any = None, *, ax: Any = None) -> Any:
     if states.ndim > 2 and not mixed:
         raise ValueError("This solution has several columns. Solve for one to plot it.")
     states = np.asarray(states)
-    density = np.diagonal(states, 0, 1, 2).real if mixed else abs(states) ** 2
+    density = np.real(np.diagonal(states, 0, 1, 2)) if mixed else abs(states) ** 2
     n = density.shape[1]
     if x is None and n <= MAX_LINES:
         names = [rf"$\rho_{{{i},{i}}}$" if mixed else rf"$|\psi_{{{i}}}|^2$" for i in range(n)]

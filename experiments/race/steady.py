@@ -67,9 +67,8 @@ class Steady:
         def slope(t: float, flat: np.ndarray) -> np.ndarray:
             x = flat.reshape(y.shape)
             pairs = zip(self.drives, generators[1:], strict=True)
-            return sum(
-                (pulse(t, math) * (g @ x) for (pulse, _), g in pairs), generators[0] @ x
-            ).ravel()
+            driven = (pulse(t, math) * (generator @ x) for (pulse, _), generator in pairs)
+            return np.ravel(sum(driven, generators[0] @ x))
 
         span, floor = (0, self.duration), tol * np.linalg.norm(y) / math.sqrt(y.size)
         run = solve_ivp(slope, span, y.ravel() + 0j, "DOP853", span[1:], rtol=tol, atol=floor)

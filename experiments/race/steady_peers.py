@@ -28,7 +28,8 @@ def qutip_propagator(workload: Steady) -> Peer:
     def solve(tol: float) -> np.ndarray:
         options = dict(method="vern9", rtol=tol, atol=tol, nsteps=10**8)
         jumps = list(map(convert, workload.jumps))
-        flow: Any = qutip.propagator(hamiltonian, workload.duration, jumps, options=options)
+        period: Any = workload.duration
+        flow: Any = qutip.propagator(hamiltonian, period, jumps, options=options)
         return qutip.propagator_steadystate(flow).full()
 
     return solve
@@ -63,7 +64,8 @@ def dynamiqs_gmres(workload: Steady) -> Peer:
     from dynamiqs.method import Dopri8
 
     n, convert = workload.size, functools.partial(dq.asqarray, layout=dq.dia)
-    hamiltonian, jumps = convert(workload.hamiltonian), list(map(convert, workload.jumps))
+    hamiltonian = convert(workload.hamiltonian)
+    jumps: list[Any] = list(map(convert, workload.jumps))
     for pulse, coupling in workload.drives:
         hamiltonian += dq.modulated(lambda t, pulse=pulse: pulse(t, jnp), convert(coupling))
 

@@ -12,7 +12,15 @@ from jaxtyping import Array, Complex, Float
 from ..operators import as_operator
 from ..pipeline import Solution, checked_tolerance, solve
 from ..problem import Condition, Problem, as_real
-from ..support.arrays import epsilon, factor_or_nan, frozen, is_double, is_traced, own_settings
+from ..support.arrays import (
+    epsilon,
+    factor_or_nan,
+    frozen,
+    is_double,
+    is_traced,
+    namespace,
+    own_settings,
+)
 from ..support.results import SolveError
 from .eigenpairs import eigenpairs
 
@@ -71,15 +79,15 @@ def floquet(
         breaks: As in `jaxnl.Problem`.
         tol: The error of εT, and of each mode after a period. Its default is that of `solve`.
     """
-    n, tol = as_operator(hamiltonian, "`hamiltonian`").size, checked_tolerance(tol)
+    n, allowed = as_operator(hamiltonian, "`hamiltonian`").size, checked_tolerance(tol)
     period = as_real(period, "`period`")
     if period.ndim or not (is_traced(period) or period > 0):
         raise ValueError(f"`period` must be one positive number, but is {period}.")
-    xp, tightest = jnp if is_traced(tol) else np, TIGHTEST if is_double() else TIGHTEST_SINGLE
+    tightest = TIGHTEST if is_double() else TIGHTEST_SINGLE
     problem = Problem(hamiltonian, Condition(np.eye(n)), period, potential=potential, breaks=breaks)
-    solution = solve(problem, tol=xp.clip(tightest, tol / MARGIN, tol))
+    solution = solve(problem, tol=namespace(allowed).clip(tightest, allowed / MARGIN, allowed))
     matrix = solution.evaluate(period).reshape(n, n)
-    energies, vectors, accurate = _spectrum(matrix, period, solution.error, tol)
+    energies, vectors, accurate = _spectrum(matrix, period, solution.error, allowed)
     if not is_traced(accurate):
         if not accurate:
             raise SolveError(ILL_CONDITIONED)

@@ -130,7 +130,7 @@ class Integrand:
         if jax.tree.leaves(chosen):
 
             def closing(terms: Any) -> Array:
-                return reflect(*terms, marked).sum(0)
+                return reflect(terms[0], terms[1], marked).sum(0)
 
             by_weights, by_mirrors = pull_back(closing, given, chosen, -unknown)
             pushed = jets.jvp(closing, given, jax.tree.map(noise_like, chosen))[1]

@@ -99,7 +99,7 @@ def integral(
             (low, width), progress = state
             high = jnp.where(low + 1.1 * width > 1, 1, low + width)
 
-            def sample(points: Array, summarise: Callable[..., Any], *known: Any) -> Any:
+            def sample(points: Any, summarise: Callable[..., Any], *known: Any) -> Any:
                 """`summarise` the function at these points of the step, times its length."""
 
                 def one(

@@ -189,8 +189,9 @@ def in_units(
     factor = jnp.fmin(jnp.maximum(factor, 1), 1 / units.min())
     found, control = found._replace(error=factor * found.error), decision.control
     unmet = ~is_successful(found, of.method.solver, of.goal.accepted)
-    strained = (factor > control.strain) & jnp.isfinite(found.error) & (control.passes < MAX_PASSES)
-    control = control._replace(strain=jnp.where(strained, 2 * factor, control.strain))
+    strain: Any = control.strain
+    strained = (factor > strain) & jnp.isfinite(found.error) & (control.passes < MAX_PASSES)
+    control = control._replace(strain=jnp.where(strained, 2 * factor, strain))
     return found, decision._replace(control=control, again=unmet & (decision.again | strained))
 
 

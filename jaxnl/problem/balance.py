@@ -123,7 +123,7 @@ def _units(problem: Problem, signals: list[Signal]) -> Any:
             units = step(_, units)
     exponents = xp.nan_to_num(xp.round(xp.log2(units / units.max()))).astype(np.int32)
     units = xp.ldexp(ones, exponents)
-    before, after = (sum(_sums(parts, each, xp)).max() for each in (ones, units))
+    before, after = (xp.add(*_sums(parts, each, xp)).max() for each in (ones, units))
     return xp.where(before > WORTHWHILE * (1 + after), units, ones).astype(real_dtype())
 
 

@@ -86,7 +86,8 @@ class Shooting(Solver):
             return march(scheme, system, unknown, kicks, cross, jnp.int32(0))
 
         loop, modes = system.loop, system.value.shape[-1]
-        first = second = None
+        first: Any = None
+        second: Any = None
         if loop.closed and (modes > FEW_MODES or loop.steady):
             first = first_choice(scheme, system, hints, self._sketched)
         # Only then can the eigenvalues of the loop surround zero.
@@ -105,7 +106,7 @@ class Shooting(Solver):
                 given: Any = x.reshape(value.shape), wanted
                 return (
                     jax.lax.cond(again, second, first, *given) if second else first(*given)
-                ).ravel()  # pyright: ignore
+                ).ravel()
 
             x, report = gmres(
                 operator,

@@ -61,7 +61,7 @@ class WholeSolver(Solver):
         loop = system.loop
         # B⁻¹ knows only the weights that are numbers. The iteration makes up for the others.
         plain = np.array([each is None for each in loop.mirrors] or True)
-        close = scheme.inverse_condition(plain * loop.weights, loop.times) if loop.closed else None
+        close = scheme.inverse_condition(loop.weights * plain, loop.times) if loop.closed else None
         # The phases are all that a scheme with no factors loads, and each iteration needs them.
         loaded = None if scheme.solves else jax.vmap(scheme.load)(system.table)
 
