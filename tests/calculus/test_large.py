@@ -13,11 +13,10 @@ import pytest
 import scipy.sparse as sp
 from cases import X, differences, solved, succeeded, well
 from oracle import Case, relative_error
-from scipy.sparse.linalg import splu
 
 import jaxnl
 from jaxnl.operators import as_operator
-from jaxnl.resolvents import factor_cost
+from jaxnl.resolvents import factor_cost, superlu
 
 
 @pytest.mark.parametrize("calculus", [None, jaxnl.Rational(), jaxnl.EllipseContour()])
@@ -183,5 +182,5 @@ def test_quadratic_elements_are_not_refused_for_memory_that_they_do_not_need():
     case = billiard.billiard(5)[0]
     problem = case.problem()
     cost = factor_cost(problem.hamiltonian, problem.mass)
-    factors = splu(sp.csc_array(case.hamiltonian + 1j * case.mass), "MMD_AT_PLUS_A", 0.01)
+    factors = superlu.factorise(sp.csc_array(case.hamiltonian + 1j * case.mass))
     assert 0.5 < cost.bytes / (20 * factors.nnz) < 2

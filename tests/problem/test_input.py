@@ -32,7 +32,7 @@ def driven(coefficient):
         (lambda: problem(condition=UP), "jaxnl.Condition"),
         (lambda: problem(condition=jaxnl.Condition(UP, 1, 1.5)), "1.5 is outside"),
         (lambda: problem(breaks=[-1]), "`breaks` must lie in"),
-        (lambda: problem(duration=0), "positive"),
+        (lambda: problem(duration=-1), "not negative"),
         (lambda: problem(hamiltonian=np.ones((2, 3))), "square"),
         (lambda: problem(hamiltonian=np.ones(3)), "size 2, but `hamiltonian` has size 3"),
         (lambda: problem(hamiltonian=lambda t: Z), "must be constant"),
