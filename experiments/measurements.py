@@ -42,7 +42,7 @@ def read(path: Path) -> Table:
         (i for i, (_, cells) in enumerate(rows) if len(cells) > 1 and _numeric(cells)), None
     )
     if first is None:
-        raise Unreadable("no row holds two or more numbers and nothing else. Save it as CSV.")
+        raise Unreadable("no row holds two or more numbers alone. Remove any text or empty column.")
     widths = [len(cells) for _, cells in rows[first:]]
     width = max(widths, key=widths.count)
     # A full row that is half numbers is damaged data, not a title.
@@ -75,7 +75,7 @@ def _header(lines: list[str], delimiter: str, width: int) -> tuple[list[str], st
     found, above, first = names[index] or [], index and names[index - 1], index
     if above and all(map(_is_unit, found)):
         pairs, first = zip(above, found, strict=True), index - 1
-        found = [f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in pairs]
+        found = [f"{name} ({x})" if (x := unit.strip("()[]-")) else name for name, unit in pairs]
     return found, "\n".join(lines[:first] + lines[index + 1 :])
 
 

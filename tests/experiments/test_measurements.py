@@ -83,6 +83,7 @@ def table(tmp_path, header, row):
         ("# Ramsey fringe, delay in us", "{t},{y}", 1e3, False),
         ("wait_us,signal\n# cooled, then run", "{t},{y}", 1e3, False),
         ("time,sigma_z,err", "{t},{y},0.01", None, True),
+        ("wait_us,signal\n-,-", "{t},{y}", 1e3, False),
         ("wait_time,signal", "{t},{y}", None, False),
         (",wait_ns,signal", "{i},{t},{y}", 1, False),
         ("index,wait_ns,signal,sigma", "{i},{t},{y},0.01", 1, True),
