@@ -11,12 +11,15 @@ All take the same options:
 """
 
 import abc
-from typing import Any
+import functools
+import itertools
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
+from numpy.polynomial import Polynomial
 
 from .support.arrays import as_inexact, epsilon, is_traced, own_settings, real_dtype
 
@@ -98,11 +101,24 @@ def _piece(s: Float[Array, "*times"], count: int) -> tuple[Array, Array]:
 class PiecewiseConstant(Pulse):
     """Each of `values` in turn, for equal times."""
 
+    _piecewise_polynomial: ClassVar[bool] = True
+
     def _shape(self, s: Float[Array, "*times"]) -> Inexact[Array, "*times"]:
         return self.amplitudes[_piece(s, len(self.values))[0]]
 
     def _knots(self) -> np.ndarray:
         return np.arange(1, len(self.values) + 1) / len(self.values)
+
+
+@functools.cache
+def _spline_pieces(degree: int) -> np.ndarray:
+    """Column j is the jth spline that meets a piece, in falling powers of the way from its middle."""
+    x, zero = Polynomial([0.5, 1]), Polynomial([0])
+    pieces = [Polynomial([1])]
+    for p in range(1, degree + 1):  # the recurrence of Cox and de Boor, on even knots
+        pairs = enumerate(itertools.pairwise([zero, *pieces, zero]))
+        pieces = [((x + p - j) * left + (j + 1 - x) * right) / p for j, (left, right) in pairs]
+    return np.array([piece.coef[::-1] for piece in pieces]).T
 
 
 class BSpline(Pulse):
@@ -113,6 +129,8 @@ class BSpline(Pulse):
 
     degree: int = eqx.field(static=True)
 
+    _piecewise_polynomial: ClassVar[bool] = True
+
     def __init__(
         self, values: Any, duration: Any, *, degree: int = 3, carrier: Any = None, bound: Any = None
     ):
@@ -122,16 +140,16 @@ class BSpline(Pulse):
         self.degree = int(degree)
 
     def _shape(self, s: Float[Array, "*times"]) -> Inexact[Array, "*times"]:
-        p = self.degree
-        index, x = _piece(s, len(self.values) + p)
-        heights = jnp.pad(self.amplitudes, p)
-        points = [heights[index + j] for j in range(p + 1)]
-        for order in range(p, 0, -1):  # de Boor's algorithm, on even knots
-            points = [
-                points[j] + (x + order - 1 - j) / order * (points[j + 1] - points[j])
-                for j in range(order)
-            ]
-        return points[0]
+        index, x = _piece(s, len(self.values) + self.degree)
+        heights = jnp.pad(self.amplitudes, self.degree)
+        # The solver compiles a pulse many times over, so this is written in few operations.
+        near = heights.at[index[..., None] + np.arange(self.degree + 1)].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        weights, *lower = _spline_pieces(self.degree).astype(real_dtype())
+        for coefficients in lower:
+            weights = weights * (x[..., None] - 0.5) + coefficients
+        return (weights * near).sum(-1)
 
     def _knots(self) -> np.ndarray:
         pieces = len(self.values) + self.degree
@@ -162,6 +180,8 @@ class Interpolated(Pulse):
 
     # The times as fractions of the duration, so that they stretch with it.
     fractions: tuple[float, ...] = eqx.field(static=True, repr=False)
+
+    _piecewise_polynomial: ClassVar[bool] = True
 
     def __init__(
         self,

@@ -1,6 +1,7 @@
 """Panels, their matrices, and functions of time as arrays. Knows nothing of H."""
 
 from .anchors import Anchors, Motion
+from .layout import Layout
 from .mesh import (
     MARGIN,
     Density,
@@ -21,12 +22,13 @@ from .rules import (
     lagrange,
     resolvable_phase,
 )
-from .walk import Scan, walk
+from .walk import Scan, misfits, walk
 
 __all__ = [
     "MARGIN",
     "Anchors",
     "Density",
+    "Layout",
     "Mesh",
     "Motion",
     "Panel",
@@ -39,6 +41,7 @@ __all__ = [
     "integration_eigensystem",
     "interpolation",
     "lagrange",
+    "misfits",
     "resolvable_phase",
     "sample",
     "sample_times",

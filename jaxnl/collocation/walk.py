@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from ..problem import Signal
 from ..support.arrays import epsilon, matmul, ratio, real_dtype, row_sums
-from ..support.loops import do_while, put, row
+from ..support.loops import do_while, put, row, rows
 from .anchors import COINCIDENT, Anchors
 from .mesh import MARGIN, Density, Mesh, count_below, sample_times
 from .rules import barycentric, collocation
@@ -114,12 +115,9 @@ def _judge(
     if not values:
         return overlong, jnp.stack([scan.units] * 2)
 
-    def mean_sizes(parts: Any) -> PerSignal:
-        return jnp.stack([row_sums(_largest(x)) / x.shape[1] for x in parts], -1)
-
     nodal = [x.reshape(*x.shape[:2], -1) for x in values]
-    integrals = length * mean_sizes(nodal)
-    swings = degree * mean_sizes(x[:, 1:] - x[:, :-1] for x in nodal)
+    integrals = length * _mean_sizes(nodal)
+    swings = degree * _mean_sizes(x[:, 1:] - x[:, :-1] for x in nodal)
     # A signal is only as accurate as the time that it is given.
     blur = MARGIN * epsilon() * end * swings
     rounding = 8 * epsilon() * integrals + blur / 2
@@ -130,13 +128,7 @@ def _judge(
 
     def probe(state: tuple) -> tuple:
         done, total, _ = state
-        # Each block spans the panel, so that most failures show in the first.
-        points = (jnp.arange(scan.block, dtype=dtype) + (done + 0.382) / blocks) / scan.block
-        matrix, probes = barycentric(degree, points), scan.values(sample_times(start, end, points))
-        total += length * mean_sizes(
-            matmul(matrix, x) - y.reshape(*y.shape[:2], -1)
-            for x, y in zip(nodal, probes, strict=True)
-        )
+        total += _missed(scan.values, nodal, start, end, scan.block, (done + 0.382) / blocks)
         over = ratio(jnp.maximum(total / (done + 1) - rounding, 0), units).max() / scan.budget
         return done + 1, total, jnp.maximum(over, overlong)
 
@@ -150,6 +142,51 @@ def _judge(
     return excess, jnp.stack(
         [jnp.maximum(total / done - rounding, 0) + tiny * blur, 0.05 * integrals]
     )
+
+
+def misfits(
+    signals: tuple[Signal, ...], edges: Array, samples: Values, probes: int, block: int
+) -> Float[Array, "panels signals"]:
+    """The integral of each interpolant's error, on panels that are given with their `samples`."""
+    blocks = jnp.clip(
+        jnp.nan_to_num(jnp.ceil(jnp.diff(edges) / edges[-1] * probes / block)), 0, 1e5
+    )
+
+    def probe(state: tuple) -> tuple:
+        index, done, total = state
+        nodal = [x.reshape(*x.shape[:2], -1) for x in rows(samples, index, 1)]
+        (start, end), count = rows(edges, index, 2), jnp.maximum(row(blocks, index), 1)
+        missed = _missed(values, nodal, start, end, block, (done + 0.382) / count)
+        finished = done + 1 >= count
+        total = put(total, index, rows(total, index, 1) + missed / count)
+        return index + finished, jnp.where(finished, 0, done + 1), total
+
+    def values(times: Array) -> Values:
+        return tuple(signal(times)[None] for signal in signals)
+
+    stop = ((blocks > 0) * jnp.arange(1, len(edges))).max()
+    start = (
+        0 * stop,
+        jnp.zeros((), edges.dtype),
+        jnp.zeros((len(blocks), len(signals)), edges.dtype),
+    )
+    return jax.lax.while_loop(lambda state: state[0] < stop, probe, start)[2]
+
+
+def _missed(
+    values: Callable[[Array], Values], nodal: list, start: Any, end: Any, block: int, offset: Any
+) -> PerSignal:
+    """The misfits that one block of probes shows. It spans the panel, so most show in the first."""
+    points = (jnp.arange(block, dtype=real_dtype()) + offset) / block
+    matrix = barycentric(nodal[0].shape[1] - 1, points)
+    pairs = zip(nodal, values(sample_times(start, end, points)), strict=True)
+    return (end - start) * _mean_sizes(
+        matmul(matrix, x) - y.reshape(*y.shape[:2], -1) for x, y in pairs
+    )
+
+
+def _mean_sizes(parts: Any) -> PerSignal:
+    return jnp.stack([row_sums(_largest(x)) / x.shape[1] for x in parts], -1)
 
 
 def _largest(x: Array) -> Array:

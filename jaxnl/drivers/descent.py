@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-MEMORY = 50
+# The most steps to remember, and the most numbers. A gate on two transmons took 129 steps with a
+# memory of 200, and 181 with one of 50.
+MEMORY, MAX_NUMBERS = 200, 1 << 22
 # In those units: the largest change of any parameter in a first step, and in any other.
 FIRST_STEP, LONGEST_STEP = 0.1, 1.0
 # Wolfe's constants, and the evaluations that a line search may make.
@@ -32,7 +34,8 @@ def lbfgs(objective: Objective, units_at: Units, point: Point) -> Iterator[Point
     """The points after each step. It ends when not even steepest descent gains anything."""
     from scipy.optimize import LbfgsInvHessProduct  # late, since it is slow to import
 
-    pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=MEMORY)
+    memory = int(np.clip(MAX_NUMBERS // point.x.size, 20, MEMORY))
+    pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=memory)
     units = units_at(point)
     while True:
         # A parameter that has outgrown its unit, or only now has one, changes the metric.

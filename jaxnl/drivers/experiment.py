@@ -7,13 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..operators import as_state, is_qutip
-from ..pipeline import Plan, checked_tolerance, plan, solve
+from ..pipeline import Plan, Solution, checked_tolerance, plan, solve
 from ..problem import Problem
-from ..support.arrays import real_dtype
+from ..support.arrays import namespace, real_dtype
 from ..support.programs import Program, quickly_compiled
 from ..support.results import RESULTS, SolveError
 from .parameters import pack
@@ -28,6 +27,8 @@ NOT_FINITE = (
 
 # From a function of one real vector, which also gives each case's failure, to what is wanted of it.
 Transform = Callable[[Callable[[Array], tuple[Array, Array]], Array], tuple]
+# A program, and the numbers that it reads.
+Traced = tuple[Program, tuple]
 
 
 class Experiment:
@@ -48,34 +49,43 @@ class Experiment:
     ):
         self.problem, self.outcome, self.over = problem, outcome, _as_cases(over)
         self.packed, self.packing = pack(parameters)
-        start, self.unravel = ravel_pytree(self.packed)
-        self.start = np.asarray(start)
+        self.start = np.concatenate([np.ravel(np.asarray(x)) for x in jax.tree.leaves(self.packed)])
         self.options = options if first is None else {"tol": first.tol, **options}
         self.tol: float = checked_tolerance(self.options.get("tol"))
         # Sweeps tend to end on their hardest case.
         if first is None and (
-            _unknowns(self._case(self.start, -1)) > UNPLANNED or set(options) - {"tol"}
+            _unknowns(self.case(self.start, -1)) > UNPLANNED or set(options) - {"tol"}
         ):
             first = self._plan_at(self.start, -1)
-        self.plan, self.traced = first, self._trace(first)
+        self.plan = first
+
+    @functools.cached_property
+    def traced(self) -> Traced:
+        return self._trace(self.plan)
+
+    def unravel(self, x: Any) -> PyTree:
+        """As that of `ravel_pytree`, which would compile a program for a NumPy array."""
+        leaves, structure = jax.tree.flatten(self.packed)
+        parts = namespace(x).split(x, np.cumsum([leaf.size for leaf in leaves])[:-1])
+        return structure.unflatten(a.reshape(b.shape) for a, b in zip(parts, leaves, strict=True))
 
     def parameters(self, x: np.ndarray) -> PyTree:
-        return self.packing.unpack(self.unravel(x.astype(self.start.dtype)))  # pyright: ignore
+        return self.packing.unpack(jax.device_put(self.unravel(x.astype(self.start.dtype))))
 
     def plan_for(self, x: np.ndarray) -> Callable[[], Plan]:
         """The plan in use or else, if it is ever asked for, one made at `x`."""
         if (known := self.plan) is not None:
             return lambda: known
-        return functools.cache(functools.partial(plan, self._case(x, -1), **self.options))
+        return functools.cache(functools.partial(plan, self.case(x, -1), **self.options))
 
     def __call__(self, transform: Transform, x: np.ndarray, tol: float | None = None) -> list[Any]:
         """Raises `SolveError` where there is no solution."""
-        *outputs, failures = self._run(transform, x, self.plan, self.traced, tol)
+        *outputs, failures = self.run(transform, x, self.traced, self._setting(self.plan, tol))
         if failures.any() and tol is None:
             # A plan can choose another method, and larger buffers.
             other = self._plan_at(x, int(failures.argmax()))
             traced = self._trace(other)
-            *outputs, failures = self._run(transform, x, other, traced, tol)
+            *outputs, failures = self.run(transform, x, traced, other)
             if not failures.any():
                 self.plan, self.traced = other, traced
         if failures.any():
@@ -84,13 +94,37 @@ class Experiment:
             raise SolveError(NOT_FINITE)
         return outputs
 
-    def _case(self, x: np.ndarray, index: int) -> Problem:
+    def evaluate(
+        self, x: Array, solved: Callable[[Problem], tuple[Solution, Array]]
+    ) -> tuple[Array, Array]:
+        """The outcome of what is `solved`, and what else that gives for each case."""
+        parameters = self.packing.unpack(self.unravel(x))
+
+        def one(*case: Any) -> tuple[Solution, Array]:
+            return solved(self.problem(parameters, *case))
+
+        solution, besides = one() if self.over is None else jax.vmap(one)(self.over)
+        return jnp.asarray(self.outcome(solution, parameters)), besides
+
+    def trace(self, function: Callable[..., tuple[Array, Array]], *setting: Any) -> Traced:
+        """`function(x, *setting)`."""
+        traced = jax.make_jaxpr(function)(self.start, *setting)
+        program = Program(traced.jaxpr)
+        return program, jax.device_put((*traced.consts, *program.literals()))
+
+    def run(self, transform: Transform, x: np.ndarray, traced: Traced, setting: Any) -> list[Any]:
+        arguments = x.astype(self.start.dtype), jax.tree.leaves(setting)
+        return list(
+            map(np.asarray, quickly_compiled(_apply, (0, 1))(transform, *traced, *arguments))
+        )
+
+    def case(self, x: np.ndarray, index: int) -> Problem:
         case = () if self.over is None else (jax.tree.map(lambda leaf: leaf[index], self.over),)
         return self.problem(self.parameters(x), *case)
 
     def _plan_at(self, x: np.ndarray, index: int) -> Plan:
         try:
-            return plan(self._case(x, index), **self.options)
+            return plan(self.case(x, index), **self.options)
         except ValueError as invalid:  # such as a time that has left [0, T]
             if x is self.start:
                 raise
@@ -101,30 +135,23 @@ class Experiment:
             return np.asarray(tol or self.tol, real_dtype())
         return plan if tol is None else plan._with_tol(tol)
 
-    def _trace(self, plan: Plan | None) -> tuple[Program, tuple]:
+    def _trace(self, plan: Plan | None) -> Traced:
         def evaluate(x: Array, setting: Any) -> tuple[Array, Array]:
-            parameters = self.packing.unpack(self.unravel(x))
             choice: Any = dict(tol=setting) if plan is None else dict(plan=setting)
 
-            def one(*case: Any) -> Any:
-                return solve(self.problem(parameters, *case), throw=False, **choice)
+            def solved(problem: Problem) -> tuple[Solution, Array]:
+                found = solve(problem, throw=False, **choice)
+                return found, jnp.where(found.result == RESULTS.successful, 0, found.error + 1e-30)
 
-            solution = one() if self.over is None else jax.vmap(one)(self.over)
-            failures = jnp.where(solution.result == RESULTS.successful, 0, solution.error + 1e-30)
-            return jnp.asarray(self.outcome(solution, parameters)), failures.ravel()
+            outcome, failures = self.evaluate(x, solved)
+            return outcome, failures.ravel()
 
-        traced = jax.make_jaxpr(evaluate)(self.start, self._setting(plan, None))
-        program = Program(traced.jaxpr)
-        return program, (*traced.consts, *program.literals())
+        return self.trace(evaluate, self._setting(plan, None))
 
-    def _run(
-        self, transform: Transform, x: np.ndarray, plan: Any, traced: tuple, tol: float | None
-    ) -> list[np.ndarray]:
-        setting = jax.tree.leaves(self._setting(plan, tol))
-        found = quickly_compiled(_apply, (0, 1))(
-            transform, *traced, x.astype(self.start.dtype), setting
-        )
-        return list(map(np.asarray, found))
+
+def value_and_grad(function: Callable[[Array], tuple[Array, Array]], x: Array) -> tuple:
+    (value, besides), gradient = jax.value_and_grad(function, has_aux=True)(x)
+    return value, gradient, besides
 
 
 def _unknowns(problem: Problem) -> int:

@@ -1,5 +1,6 @@
 """One driver, for L-BFGS and for any optax optimiser."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -16,7 +17,8 @@ from ..problem import Problem
 from ..support.programs import quickly_compiled
 from ..support.results import SolveError
 from .descent import Point, downhill, lbfgs
-from .experiment import Experiment
+from .drafting import Drafts
+from .experiment import Experiment, value_and_grad
 
 if TYPE_CHECKING:
     import optax
@@ -49,17 +51,13 @@ class Optimization:
         return self._plan()
 
 
-def _value_and_grad(function: Callable[[Array], tuple[Array, Array]], x: Array) -> tuple:
-    (value, failures), gradient = jax.value_and_grad(function, has_aux=True)(x)
-    return value, gradient, failures
-
-
 class _Objective:
     """The loss and its gradient, remembered for one step."""
 
-    def __init__(self, experiment: Experiment):
-        self.experiment, start = experiment, experiment.start
-        value, gradient = experiment(_value_and_grad, start)
+    def __init__(self, experiment: Experiment, start: np.ndarray, drafts: Drafts | None = None):
+        self.experiment = experiment
+        self.evaluate = drafts or functools.partial(experiment, value_and_grad)
+        value, gradient = self.evaluate(start)
         self.first = Point(start, float(value), gradient)
         self.known: list[Point] = []
 
@@ -71,7 +69,7 @@ class _Objective:
     def __call__(self, x: np.ndarray) -> Point:
         if (found := self.recall(x)) is None:
             try:
-                value, gradient = self.experiment(_value_and_grad, x)
+                value, gradient = self.evaluate(x)
                 found = Point(x, float(value), gradient)
             except SolveError:
                 found = Point(x, np.inf, np.zeros_like(self.first.gradient))
@@ -112,45 +110,79 @@ def optimize(
         options: For `jaxnl.plan`, such as `tol`.
     """
     experiment = Experiment(problem, loss, parameters, over, plan, options)
-    objective = _Objective(experiment)
-    point = best = objective.first
-    history, reason, tested = [point.loss], "steps", -np.inf
-
-    def units(point: Point) -> np.ndarray:
-        change = max(abs(objective.first.loss), abs(point.loss)) or 1
-        x: Any = point.x.astype(experiment.start.dtype)
-        return experiment.packing.units(experiment.unravel(x), point.gradient, change)
-
-    def is_stationary(point: Point) -> bool:
-        """A loss also settles under a tiny learning rate, or an optimiser that pauses."""
-        noise = SETTLED * max(abs(point.loss), np.ptp(history))
-        return not downhill(objective, units(point), point, noise)
-
-    path = lbfgs(objective, units, point) if optimizer is None else _follow(optimizer, objective)
     with tqdm(total=steps, desc="optimising", disable=not progress) as bar:
+        run = _Run(steps, target, bar)
+        # L-BFGS judges a step by the loss alone, so a draft's gradient can cost it only time.
+        if optimizer is None and experiment.plan is None:
+            with contextlib.suppress(SolveError):
+                run.descend(_Objective(experiment, experiment.start, Drafts(experiment)))
+        # Only a checked gradient can call a point stationary, and only `solve` can refuse one.
+        if not run.history:
+            run.descend(_Objective(experiment, experiment.start), optimizer)
+        elif run.reason in ("stationary", "blocked"):
+            try:
+                run.descend(_Objective(experiment, run.best.x))
+            except SolveError:
+                _Objective(experiment, experiment.start)  # which raises if the fault is everywhere
+                run.reason = "blocked"
+    best, reason = run.best, "target" if run.best.loss <= target else run.reason
+    found, history = experiment.parameters(best.x), np.array(run.history)
+    return Optimization(found, best.loss, history, reason, experiment.plan_for(best.x))
+
+
+@dataclass
+class _Run:
+    """The steps so far."""
+
+    steps: int
+    target: float
+    bar: Any
+    history: list[float] = field(default_factory=list)
+    best: Point = field(init=False)
+    reason: str = "steps"
+
+    def descend(self, objective: _Objective, optimizer: Any = None) -> None:
+        """From the objective's first point, which takes the place of the latest so far."""
+        experiment, history, tested = objective.experiment, self.history, -np.inf
+        point = self.best = objective.first
+        history[-1:], self.reason = [point.loss], "steps"
+
+        def units(point: Point) -> np.ndarray:
+            change = max(abs(history[0]), abs(point.loss)) or 1
+            x: Any = point.x.astype(experiment.start.dtype)
+            return experiment.packing.units(experiment.unravel(x), point.gradient, change)
+
+        def is_stationary(point: Point) -> bool:
+            """A loss also settles under a tiny learning rate, or an optimiser that pauses."""
+            noise = SETTLED * max(abs(point.loss), np.ptp(history))
+            return not downhill(objective, units(point), point, noise)
+
+        path = (
+            lbfgs(objective, units, point) if optimizer is None else _follow(optimizer, objective)
+        )
         try:
-            while point.loss > target and len(history) <= steps:
+            while point.loss > self.target:
+                recent = history[-PATIENCE:]
+                settled = len(recent) == PATIENCE and np.ptp(recent) <= SETTLED * abs(point.loss)
+                flat = len(history) > 1 and not point.gradient.any()
+                if (settled or flat) and len(history) > 2 * tested:
+                    tested = len(history)
+                    if is_stationary(self.best):
+                        self.reason = "stationary"
+                        return
+                if len(history) > self.steps:
+                    return
                 objective.known.clear()
                 if (following := next(path, None)) is None:
                     walled = any(each.loss == np.inf for each in objective.known[-1:])
-                    reason = "blocked" if walled or not is_stationary(point) else "stationary"
-                    break
+                    self.reason = "blocked" if walled or not is_stationary(point) else "stationary"
+                    return
                 history.append((point := following).loss)
-                best = point if point.loss < best.loss else best
-                bar.set_postfix(loss=f"{best.loss:.3e}", refresh=False)
-                bar.update()
-                recent = history[-PATIENCE:]
-                settled = len(recent) == PATIENCE and np.ptp(recent) <= SETTLED * abs(point.loss)
-                if (settled or not point.gradient.any()) and len(history) > 2 * tested:
-                    tested = len(history)
-                    if is_stationary(best):
-                        reason = "stationary"
-                        break
+                self.best = point if point.loss < self.best.loss else self.best
+                self.bar.set_postfix(loss=f"{self.best.loss:.3e}", refresh=False)
+                self.bar.update()
         except KeyboardInterrupt:
-            reason = "interrupted"
-    reason = "target" if best.loss <= target else reason
-    found = experiment.parameters(best.x)
-    return Optimization(found, best.loss, np.array(history), reason, experiment.plan_for(best.x))
+            self.reason = "interrupted"
 
 
 def _follow(optimizer: "optax.GradientTransformation", objective: _Objective) -> Iterator[Point]:

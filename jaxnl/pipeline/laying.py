@@ -52,9 +52,7 @@ def lay(
     units = jnp.broadcast_to(units, (1 << len(directions), len(model.signals)))
     count = control.density.panels[-1] + 8
     budget = jnp.maximum(goal.aim / (control.amplification * count), epsilon())
-    size = max((int(np.prod(signal.shape)) for signal in model.signals), default=1)
-    gentle = all(signal.program.gentle for signal in model.signals)
-    probes, block = probing(gentle, size, method.degree)
+    probes, block = signal_probes(model, method.degree)
     # Later meshes are nowhere coarser, so they cannot lose what the first has found.
     probes *= control.passes == 0
     scan = Scan(values, longest, units, budget if method.adaptive else jnp.inf, probes, block)  # pyright: ignore
@@ -63,6 +61,11 @@ def lay(
     is_source = np.arange(len(model.signals)) >= len(equation.operators)
     weights = survey.strengths[:, None] * np.stack([~is_source, is_source], -1)
     return mesh, (misfits[..., None] * weights).sum(-2).swapaxes(0, 1)
+
+
+def signal_probes(model: Model, degree: int) -> tuple[int, int]:
+    size = max((int(np.prod(signal.shape)) for signal in model.signals), default=1)
+    return probing(all(signal.gentle for signal in model.signals), size, degree)
 
 
 def probing(gentle: bool, size: int, degree: int) -> tuple[int, int]:

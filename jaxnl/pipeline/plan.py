@@ -8,14 +8,14 @@ import jax
 import jax.core
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..calculus import Calculus, Survey
-from ..collocation import Density
+from ..collocation import Density, Layout
 from ..operators import Pattern
-from ..problem import Model, Problem, breaks_of, ordinary
+from ..problem import Model, Problem
 from ..solvers import Solver
-from ..support.arrays import is_traced, namespace, own_settings, real_dtype
+from ..support.arrays import is_traced, own_settings, real_dtype
 from ..support.results import RESULTS
 from .control import Goal
 from .forward import Inputs, forward, surveyed_now
@@ -42,9 +42,7 @@ class Plan(eqx.Module):
 
     _method: Method
     _derivatives: tuple[Method, ...]
-    # Each panel starts a fraction of the way through a segment between 0, the breaks and T.
-    _segment: Int[Array, "panels"]
-    _fraction: Float[Array, "panels"]
+    _layout: Layout
     _breaks: Float[Array, "breaks"]  # over T, for a problem that declares another number of them
     _amplification: Float[Array, ""]
     _tol: Float[Array, ""]
@@ -67,7 +65,7 @@ class Plan(eqx.Module):
 
     @property
     def panels(self) -> int:
-        return self._segment.shape[-1]
+        return self._layout.segment.shape[-1]
 
     @property
     def degree(self) -> int:
@@ -76,15 +74,11 @@ class Plan(eqx.Module):
     @own_settings
     def edges(self, problem: Problem) -> Float[Array, "edges"]:
         """Where the panels start and end for this problem, unless it needs more of them."""
-        breaks = breaks_of(ordinary(problem))
-        xp = namespace(self, problem.duration, breaks)
-        end = xp.asarray(problem.duration)[None]
-        breaks = breaks if len(breaks) == len(self._breaks) else self._breaks * end
-        # A break at the very end must move with the duration, and with nothing else.
-        inner = xp.where(breaks >= end, end, xp.where(breaks <= 0, 0, breaks))
-        anchors = xp.concatenate([0 * end, xp.sort(inner), end])
-        low, high = anchors[self._segment], anchors[self._segment + 1]
-        return xp.concatenate([0 * end, (low + (high - low) * self._fraction)[1:], end])
+        return self._edges(Model.of(problem).all_breaks, problem.duration)
+
+    def _edges(self, breaks: Any, duration: Any) -> Float[Array, "edges"]:
+        breaks = breaks if len(breaks) == len(self._breaks) else self._breaks * duration
+        return self._layout.edges(breaks, duration)
 
     def _with_tol(self, tol: float) -> "Plan":
         return replace(self, _tol=np.asarray(tol, real_dtype()))
@@ -198,28 +192,18 @@ def _trimmed(trial: Trial, model: Model, goal: Goal) -> Trial:
 
 
 def _from_trial(trial: Trial, model: Model, options: Options) -> Plan:
-    method, edges, breaks = trial.method, trial.edges, np.asarray(model.all_breaks)
-    duration = np.asarray(model.duration)
-    anchors = np.concatenate([[0], np.sort(np.clip(breaks, 0, duration)), [duration]]).astype(
-        real_dtype()
-    )
-    slack = 1 + 32 * np.finfo(real_dtype()).eps
-    segment = np.minimum(
-        np.searchsorted(anchors, edges[:-1] * slack, side="right") - 1, len(breaks)
-    )
-    fraction = np.maximum(edges[:-1] - anchors[segment], 0) / np.maximum(
-        np.diff(anchors)[segment], np.finfo(real_dtype()).tiny
-    )
+    method, breaks, duration = trial.method, *map(np.asarray, (model.all_breaks, model.duration))
+    starts = trial.edges[:-1]
     if method.solver.whole and method.adaptive:  # its time follows its buffers
-        method = replace(method, capacity=len(segment) + len(segment) // 4)
+        method = replace(method, capacity=len(starts) + len(starts) // 4)
     elif method.adaptive:  # it takes time to clear them
-        method = replace(method, capacity=min(method.capacity, max(ROOM, 16 * (len(segment) // 4))))
-    numbers = fraction, breaks / duration, trial.trajectory.amplification, options.tol
+        method = replace(method, capacity=min(method.capacity, max(ROOM, 16 * (len(starts) // 4))))
+    numbers = breaks / duration, trial.trajectory.amplification, options.tol
     floats: list[Any] = [np.asarray(x, real_dtype()) for x in numbers]
     return Plan(
         method,
         for_derivatives(model, method, options),
-        segment.astype(np.int32),  # pyright: ignore[reportArgumentType]
+        Layout.of(starts, breaks, duration),
         *floats,
         _patterns=(Pattern.of(model.equation.hamiltonian), Pattern.of(model.equation.mass)),
         _size=model.equation.size,

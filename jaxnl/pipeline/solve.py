@@ -77,7 +77,7 @@ def solve(
         methods = for_derivatives(model, method, options)
     else:
         method, methods = _methods_of(plan, model, (tol, calculus, solver), max_panels)
-        edges, tolerance = plan.edges(problem), plan._tol
+        edges, tolerance = plan._edges(model.all_breaks, problem.duration), plan._tol
         # Padded, so that plans with other counts of panels share a program.
         spare = 0, method.capacity + 1 - len(edges)
         counts = np.arange(len(edges), dtype=real_dtype())

@@ -5,7 +5,7 @@ from .model import Equation, Model, Term, apply_terms, transposed_samples
 from .observable import Observable
 from .reduction import ordinary
 from .signals import Signal
-from .statement import Drive, Problem, breaks_of
+from .statement import Drive, Problem
 from .times import as_real, require_within, snapped, within
 
 __all__ = [
@@ -21,7 +21,6 @@ __all__ = [
     "Term",
     "apply_terms",
     "as_real",
-    "breaks_of",
     "ordinary",
     "reflect",
     "require_within",

@@ -8,7 +8,7 @@ import jax
 from jaxtyping import Array, Float
 
 from ..operators import Operator, as_operator, is_operator
-from ..support.arrays import is_traced, namespace
+from ..support.arrays import is_traced
 from .conditions import Condition, Periodic, is_written_matrix
 from .habits import factors_of, warn_of_density, warn_of_factors, warn_of_liouvillian
 from .times import as_list, as_real, require_within
@@ -147,14 +147,6 @@ class Problem(eqx.Module):
     def size(self) -> int:
         """n, the length of a state."""
         return self.hamiltonian.size
-
-
-def breaks_of(problem: Problem) -> Float[Array, "breaks"]:
-    """The problem's own breaks, and those that its functions declare."""
-    functions = [term.coefficient if _is_drive(term) else term for term in problem.potential]  # pyright: ignore
-    declared = [getattr(each, "breaks", ()) for each in (*functions, problem.source)]
-    parts = [problem.breaks, *(as_real(times, "`breaks`").ravel() for times in declared)]
-    return namespace(parts).concatenate(parts)
 
 
 def _once_each(breaks: Any) -> Any:

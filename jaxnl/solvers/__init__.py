@@ -1,6 +1,7 @@
 """The collocation system, and ways to solve it. Each says where it applies and what it costs."""
 
 from .base import Hints, Inverse, Solver, Work, require_positive
+from .dense import march_densely
 from .direct import Direct
 from .loops import AdjointLoop, ForwardLoop
 from .panel import Lifted, cross, force, lift
@@ -32,6 +33,7 @@ __all__ = [
     "force",
     "last_coefficients",
     "lift",
+    "march_densely",
     "require_positive",
     "tails",
 ]

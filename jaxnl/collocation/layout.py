@@ -1,0 +1,41 @@
+"""Edges that keep their places between the breaks, as those and the duration move."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..support.arrays import epsilon, namespace, real_dtype
+
+
+class Layout(eqx.Module):
+    """Each panel starts a fraction of the way through a segment between 0, the breaks and T."""
+
+    segment: Int[Array, "panels"]
+    fraction: Float[Array, "panels"]
+
+    @staticmethod
+    def of(starts: np.ndarray, breaks: Any, duration: Any) -> "Layout":
+        anchors = _anchors(np.asarray(breaks), np.asarray(duration))
+        after = np.searchsorted(anchors, starts * (1 + 32 * epsilon()), side="right")
+        segment = np.minimum(after - 1, len(breaks))
+        lengths = np.maximum(np.diff(anchors)[segment], np.finfo(real_dtype()).tiny)
+        fraction = np.where(
+            starts < duration, np.maximum(starts - anchors[segment], 0) / lengths, 1
+        )
+        return Layout(segment.astype(np.int32), fraction.astype(real_dtype()))  # pyright: ignore
+
+    def edges(self, breaks: Any, duration: Any) -> Float[Array, "edges"]:
+        xp = namespace(self, breaks, duration)
+        anchors = xp.asarray(_anchors(breaks, duration))
+        low, high = anchors[self.segment], anchors[self.segment + 1]
+        return xp.concatenate([anchors[:1], (low + (high - low) * self.fraction)[1:], anchors[-1:]])
+
+
+def _anchors(breaks: Any, duration: Any) -> Any:
+    xp = namespace(breaks, duration)
+    end = xp.asarray(duration)[None]
+    # A break at the very end must move with the duration, and with nothing else.
+    inner = xp.where(breaks >= end, end, xp.where(breaks <= 0, 0, breaks))
+    return xp.concatenate([0 * end, xp.sort(inner), end])

@@ -1,0 +1,84 @@
+"""The loss and a rough gradient from drafts, on panels that follow the parameters."""
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from ..collocation import Layout, resolvable_phase
+from ..operators.host import as_matrix
+from ..pipeline import Undraftable, draft, draft_degree
+from ..problem import Model
+from ..support.arrays import real_dtype
+from ..support.results import SolveError
+from .experiment import Experiment, value_and_grad
+
+# Refinements at one point, and the most panels that one of them makes of each.
+MAX_PASSES, MAX_PIECES = 5, 4
+# The fewest panels that there is room for, and the most numbers that their matrices may hold.
+FEWEST, MAX_NUMBERS = 32, 1 << 22
+
+
+class Drafts:
+    """Once a draft has failed, all later ones are refused with `SolveError`."""
+
+    def __init__(self, experiment: Experiment):
+        self.experiment, self.failed, self.capacity = experiment, False, 0
+        model = Model.of(experiment.case(experiment.start, -1))
+        cases = max(map(len, jax.tree.leaves(experiment.over)), default=1)
+        self.most = MAX_NUMBERS // (cases * (draft_degree() + 1) * model.equation.size**2)
+        spread = np.ptp(np.linalg.eigvals(as_matrix(model.equation.hamiltonian)).real)
+        phase = float(model.duration) * spread / resolvable_phase(draft_degree(), experiment.tol)
+        self._lay(model, np.array([0, model.duration]), np.array([phase]))
+
+    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        for _ in range(MAX_PASSES):
+            if self.failed:
+                break
+            loss, gradient, excess = self.experiment.run(
+                value_and_grad, x, self.traced, self.setting
+            )
+            if (excess <= 1).all() and np.isfinite(gradient).all() and np.isfinite(loss):
+                return loss, gradient
+            try:
+                self._refine(Model.of(self.experiment.case(x, -1)), excess[: self.count])
+            except ValueError:  # such as a time that has left [0, T]
+                break
+        self.failed = True
+        raise SolveError("No draft resolves this problem.")
+
+    def _refine(self, model: Model, excess: np.ndarray) -> None:
+        edges = np.asarray(self.layout.edges(model.all_breaks, model.duration))[: self.count + 1]
+        # Panels that have nearly failed soon would. If none has, an integrand is unresolved.
+        pieces = np.fmin((3.0 * excess) ** (1 / (0.7 * draft_degree())), MAX_PIECES)
+        self._lay(model, edges, np.where((excess <= 1).all(), 2, np.ceil(pieces)))
+
+    def _lay(self, model: Model, edges: np.ndarray, pieces: np.ndarray) -> None:
+        """Cut at the breaks, and into at least this many `pieces` between each two edges."""
+        cuts = np.union1d(edges, np.clip(model.all_breaks, 0, edges[-1]))
+        cuts = cuts[
+            np.append(np.diff(cuts) > 16 * np.spacing(edges[-1].astype(real_dtype())), True)
+        ]
+        wanted = np.diff(np.interp(cuts, edges, np.append(0, np.cumsum(pieces))))
+        counts = np.append(0, np.cumsum(np.maximum(np.ceil(wanted - 1e-3), 1)))
+        if not 0 < counts[-1] <= self.most:
+            self.failed = True
+            return
+        self.count = int(counts[-1])
+        if outgrown := self.count > self.capacity:  # with room, since each size compiles anew
+            self.capacity = min(self.most, max(FEWEST, 3 * self.count // 2))
+        # Spare panels lie at the end, and have no length.
+        starts = np.interp(np.arange(self.capacity), counts, cuts)
+        self.layout = Layout.of(starts, model.all_breaks, model.duration)
+        self.setting = jax.device_put((np.asarray(self.experiment.tol, real_dtype()), self.layout))
+        if outgrown:
+            self._trace()
+
+    def _trace(self) -> None:
+        def evaluate(x: Array, tol: Array, layout: Layout) -> tuple[Array, Array]:
+            loss, excess = self.experiment.evaluate(x, lambda problem: draft(problem, layout, tol))
+            return loss, excess.reshape(-1, self.capacity).max(0)
+
+        try:
+            self.traced = self.experiment.trace(evaluate, *self.setting)
+        except Undraftable:
+            self.failed = True
