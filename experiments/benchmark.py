@@ -2,39 +2,42 @@
 
 Each contestant runs alone, in a process of its own, at the loosest tolerance that gives a relative
 error of 1e-7 at t = T. The gradient is that of |ψ(T)·Ψ₀|² by the drive amplitude and the weights α,
-at the same tolerance. The output folder gets benchmark.md, benchmark.json and work–precision plots.
+at the same tolerance. gate and sweep are whole jobs, timed with their compiling. The output folder
+gets benchmark.md, benchmark.json and work–precision plots.
 """
 
 import argparse
 import contextlib
 import functools
-import importlib
 import math
-import multiprocessing
-import resource
 import statistics
 import sys
-import time
 from collections.abc import Callable
-from dataclasses import dataclass
-from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from race import report, workloads
-from race.report import ACCURACY, ADJOINT, CONTOUR, OURS, TARGETS, UNPLANNED, Mode, Point, Result
-from race.steady import Steady
-from race.workloads import Inputs, Workload
+from race.report import (
+    ACCURACY,
+    ADJOINT,
+    CONTOUR,
+    EAGER,
+    OURS,
+    TARGETS,
+    UNPLANNED,
+    Mode,
+    Point,
+    Result,
+)
+from race.runner import Call, Failed, Runner, Stopped
 
+STEADY_PEERS = {"harmonic-balance": 6, "dynamiqs-gmres": 10, "qutip-propagator": 9}
 # Who runs where, and the digits, −log₁₀ tol, at which the search for a tolerance starts. These are
 # only guesses: every run checks its own. The likely fastest peer is first, to set the time limit.
 # dynamiqs and QuTiP have no FFT product, so they sit out the Fourier grids. QuTiP runs the method
 # that was its fastest on each workload.
 # The explicit methods already lose on trap-512 and their cost grows as n³, so trap-2048 has one.
-STEADY_PEERS = {"harmonic-balance": 6, "dynamiqs-gmres": 10, "qutip-propagator": 9}
 LINEUPS: dict[str, dict[str, float]] = {
     "qutrits": {
         "dynamiqs-dopri8": 6.75,
@@ -42,15 +45,13 @@ LINEUPS: dict[str, dict[str, float]] = {
         "qutip-vern9": 6,
         ADJOINT: 6.75,
         OURS: 3,
-        UNPLANNED: 3,
     },
     "transmon": {
         "dynamiqs-dopri8": 4.75,
         "diffrax-dopri8": 4.75,
         "qutip-vern7": 4.25,
         ADJOINT: 4.75,
-        OURS: 2,
-        UNPLANNED: 2,
+        OURS: 3.5,
     },
     "trap-512": {
         "diffrax-kvaerno5": 11.75,
@@ -67,190 +68,26 @@ LINEUPS: dict[str, dict[str, float]] = {
     "kerr": {"scipy-shooting": 9, **STEADY_PEERS, OURS: 5},
     "two-mode": {"scipy-shooting": 9, **STEADY_PEERS, OURS: 5},
 }
-CONTESTANTS = sorted({name for lineup in LINEUPS.values() for name in lineup})
+JOBS: dict[str, dict[str, float]] = {
+    "gate": {"diffrax-dopri8": 8, OURS: 8},
+    "sweep": {"qutip-vern9": 7.5, "diffrax-dopri8": 7.5, "dynamiqs-dopri8": 7.5, OURS: 4},
+}
+CONTESTANTS = sorted({UNPLANNED, EAGER}.union(*LINEUPS.values()))
 
 # The tolerances tried are this many digits apart: about 7% in time for a peer. jaxnl's are further
 # apart, to its own cost, because it plans and compiles afresh for each.
-SPACING = {OURS: 0.5, UNPLANNED: 0.5, CONTOUR: 0.5, "split-step": 0.125}
+SPACING = dict.fromkeys((OURS, UNPLANNED, EAGER, CONTOUR), 0.5) | {"split-step": 0.125}
 DEFAULT_SPACING = 0.25
 LOOSEST, TIGHTEST = 2.0, 14.0
 
 # A peer is stopped only when it has lost: after this many times the best peer's call, and never
 # before the floor, in seconds.
 PATIENCE, PATIENCE_FLOOR = 2.0, 2.0
-SETUP_LIMIT = 300.0
 # After planning for this long, jaxnl keeps the first tolerance that passes, again to its own cost.
 SLOW_PLANNING = 5.0
-TIMING_BUDGET = 0.6  # Seconds of repeats for each timing. A slower call is made once.
 # A shared machine's speed drifts, so jaxnl and the peers within this factor of the best one are
-# timed again, in turns.
-CONTENDING, ROUNDS = 1.5, 3
-
-
-# Inside a contestant's process
-
-
-class Call(NamedTuple):
-    answer: np.ndarray
-    seconds: float
-    setup_seconds: float
-    peak_bytes: int
-    note: str
-
-
-# Takes a tolerance, does all planning and compiling, and returns the call to time and a note.
-Prepare = Callable[[float], tuple[Callable[[], Any], str]]
-
-
-def _objective(final_state: Callable[..., jax.Array], mode: Mode) -> Callable[..., jax.Array]:
-    """The function to time: ψ(T), or the loss and its gradient as one real vector."""
-
-    def value_and_gradient(inputs: Inputs, *args: Any) -> jax.Array:
-        def loss(amplitude: jax.Array, weights: jax.Array) -> jax.Array:
-            state = final_state(Inputs(amplitude, weights, inputs.value), *args)
-            return jnp.abs(state @ inputs.value) ** 2
-
-        value, (by_amplitude, by_weights) = jax.value_and_grad(loss, (0, 1))(*inputs[:2])
-        return jnp.hstack([value, by_amplitude, by_weights.real, by_weights.imag])
-
-    return final_state if mode == "forward" else value_and_gradient
-
-
-def _load_ours(name: str, workload: Any, mode: Mode) -> Prepare:
-    import jaxnl
-
-    def prepare(tol: float) -> tuple[Callable[[], Any], str]:
-        inputs = workload.inputs()
-        calculus = jaxnl.EllipseContour() if name == CONTOUR else None
-        plan = (
-            None
-            if name == UNPLANNED
-            else jaxnl.plan(workload.problem(), tol=tol, calculus=calculus)
-        )
-
-        def final_state(inputs: Inputs) -> jax.Array:
-            solution = jaxnl.solve(workload.problem(inputs), plan, tol=None if plan else tol)
-            return solution.evaluate(workload.duration)
-
-        compiled = jax.jit(_objective(final_state, mode)).lower(inputs).compile()
-        return functools.partial(compiled, inputs), repr(plan) if plan else ""
-
-    return prepare
-
-
-def _load_peer(name: str, workload: Workload | Steady, mode: Mode) -> Prepare:
-    from race import peers, steady_peers
-
-    library, _, method = name.partition("-")
-    if library in ("dynamiqs", "qutip"):
-        importlib.import_module(library)  # Now, so that it counts towards no time or memory.
-
-    @functools.cache  # The tolerance is an argument, so one compilation serves the whole search.
-    def build() -> Callable[[float], Any]:
-        if isinstance(workload, Steady):
-            return steady_peers.PEERS[name](workload)
-        if library == "qutip":
-            return peers.qutip_solver(workload, method)
-        inputs = workload.inputs()
-        function = _objective(peers.jax_peer(name, workload), mode)
-        return functools.partial(jax.jit(function).lower(inputs, 1.0).compile(), inputs)
-
-    return lambda tol: (functools.partial(build(), tol), "")
-
-
-def peak_bytes() -> int:
-    """The high-water mark of this process's resident memory."""
-    # On Linux, getrusage would report the parent's mark if that were higher.
-    status = Path("/proc/self/status")
-    if status.exists():
-        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-
-
-def _serve(pipe: Connection, name: str, workload_name: str, mode: Mode) -> None:
-    """Answers each tolerance twice: with None when it is prepared, and with a `Call` after it."""
-    try:
-        jax.config.update("jax_enable_x64", True)
-        workload = workloads.named(workload_name)
-        prepare = (_load_ours if name.startswith(OURS) else _load_peer)(name, workload, mode)
-        prepare = functools.cache(prepare)
-        jnp.zeros(1).block_until_ready()  # Starting the backend is nobody's cost.
-        baseline = peak_bytes()
-        while True:
-            tol, start = pipe.recv(), time.perf_counter()
-            function, note = prepare(tol)
-            pipe.send(None)
-            ready = time.perf_counter()
-            answer = np.asarray(function())
-            seconds = time.perf_counter() - ready
-            pipe.send(Call(answer, seconds, ready - start, peak_bytes() - baseline, note))
-    except EOFError:
-        pass  # The parent has gone.
-    except Exception as error:
-        pipe.send(f"{type(error).__name__}: {error}"[:400])
-
-
-# Racing
-
-
-class Failed(Exception):
-    """The contestant raised an error, died, or cannot reach the accuracy."""
-
-
-class Stopped(Exception):
-    """The contestant's call ran past the time limit."""
-
-
-@dataclass
-class Runner:
-    """A contestant in a fresh process, which ends with the `with` block."""
-
-    name: str
-    workload: str
-    mode: Mode
-    limit: float
-
-    def __enter__(self) -> Self:
-        context = multiprocessing.get_context("spawn")  # JAX's threads do not survive a fork.
-        self._pipe, theirs = context.Pipe()
-        arguments = theirs, self.name, self.workload, self.mode
-        self._process = context.Process(target=_serve, args=arguments, daemon=True)
-        self._process.start()
-        theirs.close()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._process.kill()
-        self._process.join()
-        self._pipe.close()
-
-    @property
-    def alive(self) -> bool:
-        return self._process.is_alive()
-
-    def call(self, tol: float) -> Call:
-        try:
-            self._pipe.send(tol)
-            self._receive(SETUP_LIMIT, Failed(f"not compiled after {SETUP_LIMIT:g} s"))
-            return self._receive(self.limit, Stopped())
-        except (EOFError, OSError):
-            raise Failed("the process died") from None
-
-    def warm_seconds(self, tol: float, first: Call) -> float:
-        """The median of repeated calls. Compiling is done ahead, so a slow first call is warm."""
-        repeats = min(int(TIMING_BUDGET / first.seconds), 100)
-        return statistics.median(
-            [self.call(tol).seconds for _ in range(repeats)] or [first.seconds]
-        )
-
-    def _receive(self, seconds: float, timeout: Exception) -> Any:
-        if not self._pipe.poll(seconds):
-            self.__exit__()  # or it would compute on, beside the next contestant
-            raise timeout
-        message = self._pipe.recv()
-        if isinstance(message, str):
-            raise Failed(message)
-        return message
+# timed again, in turns, unless a call takes so long that it averages the drift by itself.
+CONTENDING, ROUNDS, STEADY_CALL = 1.5, 3, 5.0
 
 
 Run = Callable[[Result, Runner], None]
@@ -279,7 +116,7 @@ def loosest(passes: Callable[[float], bool], guess: float, spacing: float) -> fl
 
 def _record(result: Result, tol: float, seconds: float, first: Call) -> None:
     result.status, result.tol, result.seconds, result.note = "finished", tol, seconds, first.note
-    result.first_answer, result.peak_bytes = first.setup_seconds + first.seconds, first.peak_bytes
+    result.first_answer, result.peak_bytes = first.total_seconds, first.peak_bytes
 
 
 def _run_forward(result: Result, runner: Runner, exact: np.ndarray, sweep: float) -> None:
@@ -290,14 +127,15 @@ def _run_forward(result: Result, runner: Runner, exact: np.ndarray, sweep: float
 
     def passes(digits: float) -> bool:
         if name.startswith(OURS) and any(
-            point.error <= ACCURACY and calls[tried].setup_seconds > SLOW_PLANNING
+            point.error <= ACCURACY and calls[tried].total_seconds > SLOW_PLANNING
             for tried, point in points.items()
         ):
             return False
         result.tol = tol = 10**-digits
         call = calls[digits] = runner.call(tol)
         error = float(np.linalg.norm(call.answer - exact) / np.linalg.norm(exact))
-        points[digits] = Point(tol, runner.warm_seconds(tol, call), error)
+        warm = runner.call(tol) if name == EAGER else call  # its first call compiles
+        points[digits] = Point(tol, runner.warm_seconds(tol, warm), error)
         return error <= ACCURACY
 
     try:
@@ -343,7 +181,8 @@ def _compare_gradients(race: list[Result]) -> None:
 
 def _lineup(workload: str) -> dict[str, float]:
     """A trap of a size that has no line-up of its own takes that of trap-2048."""
-    return LINEUPS.get(workload, LINEUPS["trap-2048"])
+    lineup = LINEUPS.get(workload, LINEUPS["trap-2048"])
+    return lineup | dict.fromkeys((UNPLANNED, EAGER), lineup[OURS])
 
 
 def _race(workload: str, mode: Mode, runs: dict[str, Run], longest: float) -> list[Result]:
@@ -354,7 +193,7 @@ def _race(workload: str, mode: Mode, runs: dict[str, Run], longest: float) -> li
         for name, run in runs.items():
             result, limit = Result(workload, mode, name), longest
             finished = [r.seconds for r in results if r.status == "finished" and r.seconds]
-            if finished and not name.startswith(OURS):
+            if finished and not name.startswith((OURS, ADJOINT)):
                 limit = min(longest, max(PATIENCE * min(finished), PATIENCE_FLOOR))
             runners[name] = processes.enter_context(Runner(name, workload, mode, limit))
             try:
@@ -364,9 +203,7 @@ def _race(workload: str, mode: Mode, runs: dict[str, Run], longest: float) -> li
             except Failed as failure:
                 result.note = str(failure)
             results.append(result)
-            outcome = result.note if result.seconds is None else f"{result.seconds:.3g} s"
-            digits = f" at {-math.log10(result.tol):g} digits" if result.tol else ""
-            _log(f"{workload}, {mode}, {name}{digits}: {result.status}, {outcome}")
+            _log_result(result)
         _time_in_turns(results, runners)
     return results
 
@@ -379,12 +216,15 @@ def _time_in_turns(results: list[Result], runners: dict[str, Runner]) -> None:
         (result, runners[result.contestant], [])
         for result in finished
         if runners[result.contestant].alive
+        and result.contestant != EAGER
         and (result.contestant.startswith(OURS) or result.seconds <= CONTENDING * best)
     ]
     if len(contenders) < 2:
         return
     for _ in range(ROUNDS):
         for result, runner, times in contenders:
+            if times and result.seconds > STEADY_CALL:
+                continue
             with contextlib.suppress(Failed, Stopped):
                 times.append(runner.warm_seconds(result.tol, runner.call(result.tol)))
     for result, _, times in contenders:
@@ -403,17 +243,68 @@ def run_workload(workload: str, options: argparse.Namespace) -> list[Result]:
     if options.forward_only or "gradient" not in TARGETS.get(workload, {}):
         return forward
     # Only a finished forward run vouches for a tolerance. QuTiP has no gradients, and the
-    # contour is raced forward only.
+    # contour and the eager call are raced forward only.
     runs: dict[str, Run] = {
         result.contestant: functools.partial(_run_gradient, tol=result.tol)
         for result in forward
         if result.tol
         and result.status == "finished"
-        and not result.contestant.startswith(("qutip", CONTOUR))
+        and not result.contestant.startswith(("qutip", CONTOUR, EAGER))
     }
     gradient = _race(workload, "gradient", runs, options.limit)
     _compare_gradients(gradient)
     return forward + gradient
+
+
+def run_job(name: str, options: argparse.Namespace) -> list[Result]:
+    """Every run is in a new process. Those that pass take turns, and each keeps its median."""
+    from race import jobs  # late, since it needs diffrax
+
+    job, lineup = jobs.JOBS[name], JOBS[name]
+    error_of = job.judge(options.output / "references")
+    results = [Result(name, "job", each) for each in lineup if each in options.contestant]
+    runs: dict[tuple[str, float], list[Call]] = {}
+
+    def error(contestant: str, digits: float) -> float:
+        with Runner(contestant, name, "job", 3 * options.limit) as runner:
+            call = runner.call(10**-digits)
+        runs.setdefault((contestant, digits), []).append(call)
+        return error_of(call.answer)
+
+    found: dict[str, float] = {}
+    for turn in range(job.rounds):
+        for result in results:
+            who = result.contestant
+            try:
+                if turn == 0 and job.searched:
+                    spacing = 2 * SPACING.get(who, DEFAULT_SPACING)
+                    found[who] = loosest(
+                        lambda d, who=who: error(who, d) <= ACCURACY, lineup[who], spacing
+                    )
+                elif turn == 0 or who in found:
+                    error(who, found.setdefault(who, lineup[who]))
+                else:
+                    continue
+                calls = runs[who, found[who]]
+                result.error = max(error_of(call.answer) for call in calls)
+                if not result.error <= ACCURACY:
+                    raise Failed(f"its error is {result.error:.2g}")
+                seconds = statistics.median(call.seconds for call in calls)
+                _record(result, 10 ** -found[who], seconds, calls[0]._replace(seconds=seconds))
+            except (Failed, Stopped) as trouble:
+                found.pop(who, None)
+                stopped = isinstance(trouble, Stopped)
+                result.status, result.note = "stopped" if stopped else "failed", str(trouble)
+                result.seconds = 3 * options.limit if stopped else None
+            _log_result(result)
+    return results
+
+
+def _log_result(result: Result) -> None:
+    outcome = result.note if result.seconds is None else f"{result.seconds:.3g} s"
+    digits = f" at {-math.log10(result.tol):g} digits" if result.tol else ""
+    name = f"{result.workload}, {result.mode}, {result.contestant}"
+    _log(f"{name}{digits}: {result.status}, {outcome}")
 
 
 def _log(message: str) -> None:
@@ -427,7 +318,7 @@ def _parse() -> argparse.Namespace:
         nargs="+",
         action="extend",
         metavar="NAME",
-        help=f"any of {', '.join(LINEUPS)} (the default is all), or trap-<n> for another n",
+        help=f"any of {', '.join(LINEUPS | JOBS)} (the default is all), or trap-<n> for another n",
     )
     parser.add_argument(
         "--contestant",
@@ -443,8 +334,8 @@ def _parse() -> argparse.Namespace:
         type=float,
         default=60.0,
         metavar="SECONDS",
-        help=f"stop any call after this long (default %(default)g); a peer is also stopped once it "
-        f"has taken {PATIENCE:g} times as long as the best peer",
+        help="stop any call after this long (default %(default)g), a whole job after three times "
+        f"that, and a peer once it has taken {PATIENCE:g} times as long as the best peer",
     )
     parser.add_argument(
         "--sweep",
@@ -461,12 +352,12 @@ def _parse() -> argparse.Namespace:
         help="where results and cached references go (default %(default)s)",
     )
     options = parser.parse_args()
-    options.workload = list(dict.fromkeys(options.workload or LINEUPS))
+    options.workload = list(dict.fromkeys(options.workload or LINEUPS | JOBS))
     options.contestant = options.contestant or CONTESTANTS
     if not (0 < options.limit < math.inf and 0 <= options.sweep < math.inf):
         parser.error("--limit must be positive and --sweep must not be negative; both are finite")
     try:
-        for name in options.workload:
+        for name in set(options.workload) - set(JOBS):
             workloads.named(name)
         options.output.mkdir(parents=True, exist_ok=True)
     except (ValueError, OSError) as error:
@@ -478,7 +369,7 @@ def main() -> int:
     """Returns 1 if a contestant failed or gradients disagree. A lost race is only reported."""
     options, results = _parse(), []
     for workload in options.workload:
-        results += run_workload(workload, options)
+        results += (run_job if workload in JOBS else run_workload)(workload, options)
         report.write(results, options.output)  # As it goes, so an interrupted run keeps its work.
     report.plot(results, options.output)
     print(report.write(results, options.output))

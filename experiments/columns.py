@@ -40,6 +40,12 @@ def roles(table: Table, x: str | None, y: str | None, errors: str | None) -> Rol
     free = [i for i in range(len(words)) if i not in chosen]
     needed = given[:2].count(None)
 
+    if needed and len(words) > 2 and not any(words) and not (table.columns % 1).any():
+        raise Unreadable(
+            "cannot tell whole numbers in unnamed columns from numbers that a decimal comma has "
+            f"split. Save them with decimal points. If they are right: {FLAGS}"
+        )
+
     def take(index: int) -> int:
         free.remove(index)
         return index

@@ -24,7 +24,7 @@ HAMILTONIAN = (
 )
 CONTROLS = [quadrature / 2 for a in (A, B) for quadrature in (a + a.T, 1j * (a.T - a))]
 QUBITS = [0, 1, 3, 4]
-CNOT = np.eye(4)[[0, 1, 3, 2]]
+CNOT, TARGET = np.eye(4)[[0, 1, 3, 2]], 5e-7
 
 
 def problem(pulses: list[Any]) -> jaxnl.Problem:
@@ -35,6 +35,26 @@ def problem(pulses: list[Any]) -> jaxnl.Problem:
 
 def infidelity(solution: jaxnl.Solution, pulses: list[Any]) -> Any:
     return 1 - jaxnl.gate_fidelity(CNOT, solution.evaluate(DURATION).T, QUBITS)
+
+
+def guesses(splines: int = 30) -> np.ndarray:
+    return 0.2 * BOUND * np.random.default_rng(0).standard_normal((len(CONTROLS), splines))
+
+
+def search(values: np.ndarray, steps: int = 1000, **options: Any) -> Any:
+    start = [jaxnl.pulses.BSpline(each, DURATION, bound=BOUND) for each in values]
+    return jaxnl.optimize(problem, infidelity, start, steps=steps, target=TARGET, **options)
+
+
+# The check, which uses nothing of jaxnl
+
+
+def heights_of(values: np.ndarray) -> np.ndarray:
+    return (values / np.hypot(1, values / BOUND)).T
+
+
+def infidelity_of(gate: np.ndarray) -> float:
+    return 1 - abs(np.trace(CNOT.T @ gate)) ** 2 / 16
 
 
 def propagate_with_scipy(heights: np.ndarray) -> np.ndarray:
@@ -61,19 +81,8 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=1000, help="at most; default: 1000")
     options = parser.parse_args()
 
-    guesses = 0.2 * BOUND * np.random.default_rng(0).standard_normal((4, options.splines))
-    start = [jaxnl.pulses.BSpline(guess, DURATION, bound=BOUND) for guess in guesses]
-    result = jaxnl.optimize(
-        problem,
-        infidelity,
-        start,
-        steps=options.steps,
-        target=5e-7,
-        progress=not options.json,
-    )
-
-    values = np.array([pulse.values for pulse in result.parameters]).T
-    heights = values / np.hypot(1, values / BOUND)
+    result = search(guesses(options.splines), options.steps, progress=not options.json)
+    heights = heights_of(np.array([pulse.values for pulse in result.parameters]))
     gate = propagate_with_scipy(heights)
     ts = np.linspace(0, DURATION, 1001)
     amplitudes = np.array([pulse(ts) for pulse in result.parameters])
@@ -91,7 +100,7 @@ def main() -> None:
     axes[2].set(xlabel="t (ns)", ylabel="population, from 10")
     axes[2].legend(fontsize="small")
     figures = dict(
-        infidelity=1 - abs(np.trace(CNOT.T @ gate)) ** 2 / 16,
+        infidelity=infidelity_of(gate),
         leakage=1 - np.sum(abs(gate) ** 2) / 4,
         loss=result.loss,
         steps=len(result.history) - 1,

@@ -13,8 +13,8 @@ import cli
 import jax
 import numpy as np
 import scipy.linalg
-from benchmark import peak_bytes
 from race import workloads
+from race.runner import peak_bytes
 from race.workloads import Spectral, Workload
 
 import jaxnl

@@ -112,7 +112,7 @@ class PiecewiseConstant(Pulse):
 
 @functools.cache
 def _spline_pieces(degree: int) -> np.ndarray:
-    """Column j is the jth spline that meets a piece, in falling powers of the way from its middle."""
+    """Column j is the jth spline that meets a piece, in falling powers of x − ½."""
     x, zero = Polynomial([0.5, 1]), Polynomial([0])
     pieces = [Polynomial([1])]
     for p in range(1, degree + 1):  # the recurrence of Cox and de Boor, on even knots

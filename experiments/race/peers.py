@@ -431,8 +431,8 @@ def _backpropagated(workload: Workload, inputs: Inputs, tol: Scalar) -> State:
 # QuTiP, which runs outside JAX and has no gradients
 
 
-def qutip_solver(workload: Workload, method: str) -> Callable[[float], np.ndarray]:
-    """The map from a tolerance to ψ(T), with the `qutip.SESolver` built once."""
+def qutip_solver(workload: Workload, method: str) -> Callable[..., np.ndarray]:
+    """The map from a tolerance, and any factor on the drive, to ψ(T). The spline is built once."""
     import qutip
 
     n, weights = workload.size, np.array(workload.weights)
@@ -445,22 +445,28 @@ def qutip_solver(workload: Workload, method: str) -> Callable[[float], np.ndarra
     times = np.linspace(0, workload.duration, 2**15)
     samples = workload.amplitude * workload.pulse(times, np)
     pulse = qutip.coefficient(samples, tlist=times, order=5)
-    total = qutip.QobjEvo([convert(workload.hamiltonian), [convert(workload.coupling), pulse]])
+    hamiltonian, coupling = convert(workload.hamiltonian), convert(workload.coupling)
     options = {"method": method, "nsteps": MAX_STEPS, "normalize_output": False}
-    solver: Any = qutip.SESolver(total, options=options)
 
-    def evolve(y: np.ndarray, tol: float) -> np.ndarray:
+    @functools.lru_cache(1)
+    def solver_for(factor: float) -> Any:
+        return qutip.SESolver(
+            qutip.QobjEvo([hamiltonian, [factor * coupling, pulse]]), options=options
+        )
+
+    def evolve(y: np.ndarray, tol: float, factor: float) -> np.ndarray:
+        solver = solver_for(factor)
         solver.options = {"rtol": tol, "atol": tol}
         solver.start(qutip.Qobj(y), 0.0)
         states = [solver.step(stop).full() for _, stop in workload.segments]
         return np.reshape(states, (-1, *y.shape))
 
-    def by_propagator(tol: float) -> np.ndarray:
-        propagators = evolve(np.eye(n), tol)
+    def by_propagator(tol: float, factor: float = 1.0) -> np.ndarray:
+        propagators = evolve(np.eye(n), tol, factor)
         condition = np.eye(n) + np.tensordot(weights, propagators, 1)
         return propagators[-1] @ np.linalg.solve(condition, workload.value)
 
-    def by_gmres(tol: float) -> np.ndarray:
+    def by_gmres(tol: float, factor: float = 1.0) -> np.ndarray:
         """The algorithm of `_gmres`, in NumPy."""
         scale = np.linalg.norm(workload.value)
         basis, finals, residual = [workload.value / scale], [], 1.0
@@ -468,7 +474,7 @@ def qutip_solver(workload: Workload, method: str) -> Callable[[float], np.ndarra
         first = np.eye(KRYLOV_SIZE + 1)[0]
         for j in range(KRYLOV_SIZE):
             relaxed = max(tol, min(tol / residual, LOOSEST_TOLERANCE))
-            states = evolve(basis[j], tol if _is_stiff(workload) else relaxed)
+            states = evolve(basis[j], tol if _is_stiff(workload) else relaxed, factor)
             finals.append(states[-1])
             y = basis[j] + weights @ states
             for i, vector in enumerate(basis):

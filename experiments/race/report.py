@@ -12,12 +12,17 @@ from typing import Literal
 RESULTS_VERSION = 1
 ACCURACY = 1e-7
 GRADIENT_AGREEMENT = 1e-4
-OURS, UNPLANNED, CONTOUR = "jaxnl", "jaxnl-unplanned", "jaxnl-ellipse"
+# With a plan and with none, under jit; a plain call outside jit; and a plan for `EllipseContour`.
+OURS, UNPLANNED, EAGER, CONTOUR = "jaxnl", "jaxnl-unplanned", "jaxnl-eager", "jaxnl-ellipse"
 # diffrax with its default adjoint, as a first script would use it.
 ADJOINT = "diffrax-adjoint"
 
-Mode = Literal["forward", "gradient"]
-TITLES: dict[Mode, str] = {"forward": "Forward", "gradient": "Value and gradient"}
+Mode = Literal["forward", "gradient", "job"]
+TITLES: dict[Mode, str] = {
+    "forward": "Forward",
+    "gradient": "Value and gradient",
+    "job": "Whole jobs",
+}
 
 # The ratios that jaxnl aims for. A workload with no gradient target is raced forward only.
 TARGETS: dict[str, dict[Mode, float]] = {
@@ -30,6 +35,8 @@ TARGETS: dict[str, dict[Mode, float]] = {
     "atom": {"forward": 1, "gradient": 1},
     "kerr": {"forward": 20},
     "two-mode": {"forward": 50},
+    "gate": {"job": 1.5},
+    "sweep": {"job": 3},
 }
 
 
@@ -114,10 +121,20 @@ def _markdown(results: list[Result], machine: dict[str, str]) -> str:
         "",
         f"Each contestant runs at the loosest tolerance that gives a relative error of {ACCURACY:g}"
         " at T. Times are of warm calls, and a ratio is a peer's time over jaxnl's. `>` marks a"
-        " lower bound from a call that was stopped. The first answer counts planning, compiling"
-        " and one solve; memory is the peak up to then, above that of the imported libraries.",
+        " lower bound from a call that was stopped. A first answer counts compiling and one"
+        " solve, and memory is the peak up to then, above that of the imported libraries. In the"
+        " summary both are with no plan, and for a solve outside jit. A job includes compiling.",
     ]
-    summary = ["Workload", "Fastest peer", "Its time", OURS, "Ratio", "Target", "Verdict"]
+    summary = [
+        "Workload",
+        "Fastest peer",
+        "Its time",
+        OURS,
+        "Ratio",
+        "Target",
+        "Verdict",
+        "No plan",
+    ]
     summary += [f"First answer: peer, {OURS}", f"Memory: peer, {OURS}"]
     lines += ["", *_table(summary, [_summary(r) for mode in TITLES for r in _races(results, mode)])]
     if rows := [row for race in _races(results, "gradient") if (row := _first_gradients(race))]:
@@ -126,7 +143,7 @@ def _markdown(results: list[Result], machine: dict[str, str]) -> str:
     for mode, title in TITLES.items():
         if not (races := _races(results, mode)):
             continue
-        error = "Error" if mode == "forward" else "Differs from the others by"
+        error = "Differs from the others by" if mode == "gradient" else "Error"
         detail = ["Workload", "Contestant", "tol", error, "Time", "Ratio", "First answer"]
         rows = [_detail(result, _ours(race)) for race in races for result in race]
         lines += ["", f"## {title}", "", *_table([*detail, "Peak memory", "Note"], rows)]
@@ -138,14 +155,15 @@ def _table(header: list[str], rows: list[list[str]]) -> list[str]:
     return [f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows]]
 
 
-def _ours(race: list[Result]) -> Result | None:
-    return next((result for result in race if result.contestant == OURS), None)
+def _ours(race: list[Result], name: str = OURS) -> Result | None:
+    return next((result for result in race if result.contestant == name), None)
 
 
 def _summary(race: list[Result]) -> list[str]:
     ours, target = _ours(race), TARGETS.get(race[0].workload, {}).get(race[0].mode)
     peers = [result for result in race if not result.contestant.startswith(OURS) and result.seconds]
     peer = min(peers, key=lambda result: result.seconds or 0, default=None)
+    first = _ours(race, EAGER) or _ours(race, UNPLANNED) or ours
     return [
         race[0].workload + ", gradient" * (race[0].mode == "gradient"),
         peer.contestant if peer else "–",
@@ -156,8 +174,9 @@ def _summary(race: list[Result]) -> list[str]:
         "**gradients disagree**"
         if any(r.disagrees for r in race)
         else _verdict(peer, ours, target),
-        ", ".join(_duration(each and each.first_answer) for each in (peer, ours)),
-        ", ".join(_megabytes(each and each.peak_bytes) for each in (peer, ours)),
+        _time(_ours(race, UNPLANNED)),
+        ", ".join(_duration(each and each.first_answer) for each in (peer, first)),
+        ", ".join(_megabytes(each and each.peak_bytes) for each in (peer, first)),
     ]
 
 

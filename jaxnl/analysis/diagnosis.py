@@ -14,7 +14,7 @@ from ..calculus.half_strip import HalfStrip
 from ..operators import Box, Diagonal, Fourier
 from ..operators.host import DENSE, densely, on_host
 from ..pipeline import Plan, solve, survey_of
-from ..problem import Condition, Periodic, Problem, ordinary
+from ..problem import Condition, Problem, ordinary
 from ..support.arrays import epsilon, is_double, noise
 from ..support.results import RESULTS
 from .zeros import characteristic, find_zeros, interpolated, searchable
@@ -139,7 +139,7 @@ def _diagnosis(given: Problem, survey: Survey, plan: Plan | None) -> Diagnosis:
         energy = values[residuals.argmin()] if residuals.min() < 1e3 / limit else energy
     resonance = None if well_posed or energy is None else complex(energy)
     passes = not (mirrors or _inside(zeros, *strip).any())
-    steady = bool(given.jumps) and isinstance(given.condition, Periodic)
+    steady = given._steady
     spectral = zeros, discrete, contour, values, strip
     return Diagnosis(
         well_posed, number, resonance, passes, *spectral, source, bool(mirrors), steady
@@ -214,7 +214,7 @@ def _conditioning(
     passive = (survey.gain + survey.potential.top) * survey.duration < 1e-6
     if passive and loop < 1 - 1e-5 and not mirrors:
         return (1 + loop) / (1 - loop), np.inf, "at most", None
-    if isinstance(given.condition, Periodic) and given.jumps:
+    if given._steady:
         solution = solve(given, tol=1e-4, throw=False)
         if RESULTS[solution.result]:
             return np.inf, 0, UNKNOWN, None

@@ -202,6 +202,7 @@ class Calculus(eqx.Module):
     # How many times more panels it is worth to have them all equal.
     evenness: ClassVar[float] = 1.0
     takes_mass: ClassVar[bool] = False
+    takes_jumps: ClassVar[bool] = True
     # Whether a weight may be an operator, which can take a state anywhere.
     takes_mirrors: ClassVar[bool] = True
 

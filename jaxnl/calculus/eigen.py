@@ -95,13 +95,12 @@ class Eigen(Calculus):
     _hermitian: bool = eqx.field(static=True, default=False, repr=False, kw_only=True)
 
     takes_mass: ClassVar[bool] = True
+    takes_jumps: ClassVar[bool] = False
 
     def public(self) -> Calculus:
         return Eigen()
 
     def fitted(self, equation: Equation, survey: Survey, tol: float) -> Self | None:
-        if equation.levels:
-            return None
         if equation.size <= SMALL or not survey.measured:
             return self
         fast = self.fast_part(equation)

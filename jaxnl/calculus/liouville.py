@@ -23,6 +23,7 @@ class Liouville(Eigen):
     """Each entry of ρ turns at its Bohr frequency. The drives and the jumps are iterated on."""
 
     takes_mass: ClassVar[bool] = False
+    takes_jumps: ClassVar[bool] = True
 
     def fitted(self, equation: Equation, survey: Survey, tol: float) -> Self | None:
         return self if equation.levels else None

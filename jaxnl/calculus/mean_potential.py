@@ -38,7 +38,7 @@ class MeanPotential(Eigen):
         if not (survey.measured and diagonal and is_double()) or isinstance(main, Diagonal):
             return None
         unfelt = survey.potential.radius(survey.mean_potential) > MIN_EXCESS * survey.deviation
-        if equation.size < MIN_SIZE or equation.levels or not unfelt:
+        if equation.size < MIN_SIZE or not unfelt:
             return None
         return replace(self, _real=is_real(main), _hermitian=not self.fast_part(equation))
 

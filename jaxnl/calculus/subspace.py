@@ -43,7 +43,6 @@ class Subspace(Eigen):
         dense = kind == "dense"
         if (
             equation.size < MIN_SIZE
-            or equation.levels
             or (fast and not fast[1])
             or (dense and equation.size > MAX_DENSE)
         ):

@@ -22,6 +22,13 @@ class Goal(NamedTuple):
     aim: Float[Array, ""]
 
 
+def goal_for(tol: Any, share: float = 1.0) -> Goal:
+    """The error that is accepted is this `share` of `tol`."""
+    if isinstance(tol, float):
+        return Goal(*(np.asarray(x, real_dtype()) for x in (share * tol, AIM * tol)))  # pyright: ignore
+    return Goal(share * tol, AIM * tol)
+
+
 class Setting(NamedTuple):
     """What stays the same from one pass to the next."""
 

@@ -24,7 +24,7 @@ from ..support.lanes import marked, unmarked, varying_axes
 from ..support.programs import make_room, quickly_compiled
 from ..support.results import RESULTS
 from .adjoint import Derivative, adjoint
-from .control import Goal
+from .control import Goal, goal_for
 from .forward import Inputs, Moving, Trajectory, forward, is_brief
 from .jumps import unattributed
 from .method import Method, with_anchors, with_sources
@@ -132,7 +132,7 @@ def _value(context: Context, inputs: Inputs) -> Array:
     found = context.trajectory
     if inputs.observable is None:
         return read(found, inputs.model.equation, inputs.times)  # pyright: ignore
-    summed = integral(inputs, [], found, Moving().anchors, Goal(context.tol, 0.02 * context.tol))
+    summed = integral(inputs, [], found, Moving().anchors, goal_for(context.tol))
     # A solve that has failed has said so itself.
     unsolved = found.outcome.result != RESULTS.successful
     factor = factor_or_nan(summed.accurate | unsolved, UNRESOLVED if context.throw else None)

@@ -1,8 +1,8 @@
 """A lean stand-in for `solve`, for a small system on panels that its caller chooses.
 
-It searches for nothing and refines nothing, and JAX differentiates it as it stands, so it is several
-times quicker to compile and to run. Its states have an estimate of their error, as those of `solve`
-do. Its derivatives have none: they may steer a search, but must never reach the user.
+It searches for nothing and refines nothing, and JAX differentiates it as it stands, so it is
+several times quicker to compile and to run. Its states have an estimate of their error, as those of
+`solve` do. Its derivatives have none: they may steer a search, but must never reach the user.
 """
 
 from collections.abc import Callable
@@ -33,11 +33,9 @@ from ..support.arrays import (
     real_dtype,
 )
 from ..support.results import RESULTS
+from .control import AIM
 from .laying import signal_probes
 from .solution import Solution
-
-# The share of `tol` that the iterations aim at.
-AIM = 0.02
 
 
 class Undraftable(Exception):

@@ -135,15 +135,19 @@ def _rise(survey: Survey, system: System, degree: int) -> Float[Array, ""]:
 
 def growth_bound(survey: Survey, system: System, degree: int) -> Float[Array, ""]:
     """How much a state can grow in one march, from the gain in H + v."""
-    return jnp.exp(jnp.maximum(survey.gain, 0) * survey.duration + _rise(survey, system, degree))
+    return _growth(survey, _rise(survey, system, degree))
+
+
+def _growth(survey: Survey, rise: Any) -> Float[Array, ""]:
+    return jnp.exp(jnp.maximum(survey.gain, 0) * survey.duration + rise)
 
 
 def amplification_bound(survey: Survey, system: System, degree: int) -> Float[Array, ""]:
-    """The same round the loop. Infinite if Σ|α|‖U‖ may reach 1."""
+    """As `growth_bound`, round the loop. Infinite if Σ|α|‖U‖ may reach 1."""
     if system.loop.mirrors:  # their norms are only estimated
         return jnp.asarray(jnp.inf, real_dtype())
-    transient, sizes = growth_bound(survey, system, degree), abs(system.loop.weights)
-    loop = sizes @ jnp.exp(survey.gain * system.loop.times + _rise(survey, system, degree))
+    rise, sizes = _rise(survey, system, degree), abs(system.loop.weights)
+    transient, loop = _growth(survey, rise), sizes @ jnp.exp(survey.gain * system.loop.times + rise)
     return jnp.where(loop < 1, transient * (1 + transient * sizes.sum() / (1 - loop)), jnp.inf)
 
 

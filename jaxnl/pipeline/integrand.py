@@ -182,7 +182,9 @@ class Integrand:
         """ψ at a panel's nodes; and a state of noise and one like ψ's error, as more columns."""
         scheme, equation = self.rebuilder, self.parts.equation
         known = equation, self.table, self.starts
-        rebuilt = Rebuilt.around(start + length / 2, self.parent, scheme, known, self.tol)
+        rebuilt = Rebuilt.of(
+            self.parent.laid.mesh.locate(start + length / 2), scheme, known, self.tol
+        )
         nodes = collocation(self.scheme.degree).nodes.astype(real_dtype())
         lifted = rebuilt.at(start + length * nodes, scheme, equation, self.table)
         highest, values = last_coefficients(rebuilt.values), rebuilt.values
@@ -190,19 +192,18 @@ class Integrand:
         noise = noise_like(error) * (frozen(peak(values[0])) / equation.size**0.5)
         return lifted, jnp.concatenate([noise, error])
 
-    def _force(self, parts: Parts, index: Any, lifted: Lifted, forced: bool = True) -> Array:
+    def _panel(self, parts: Parts, index: Any) -> Panel:
         anchors = eqx.tree_at(lambda a: a.times, self.anchors, parts.anchors)
-        degree, equation = self.scheme.degree, parts.equation
-        panel = sample(parts.signals, equation.forced, anchors, self.mesh, degree, index)
-        panel = scaled(panel, self.parent.survey.scale)
-        return force(equation, panel if forced else replace(panel, source=None), lifted)
+        given = parts.signals, parts.equation.forced, anchors, self.mesh, self.scheme.degree
+        return scaled(sample(*given, index), self.parent.survey.scale)
 
     def _gradient(self, index: Array, used: Array, adjoint: Array, lifted: Lifted) -> Parts:
         weights = collocation(self.scheme.degree).integral[-1].astype(real_dtype())
 
         def terms(parts: Parts) -> tuple[Array, Array | None]:
-            def one(*panel: Any) -> tuple[Array, Array | None]:
-                return self._force(parts, *panel), self._cost(parts, *panel)
+            def one(index: Any, lifted: Lifted) -> tuple[Array, Array | None]:
+                pushed = force(parts.equation, self._panel(parts, index), lifted)
+                return pushed, self._cost(parts, index, lifted)
 
             return over_rows(one, index, lifted)
 
@@ -220,8 +221,9 @@ class Integrand:
 
         def one(direction: Parts) -> tuple[Array, ...]:
             def terms(parts: Parts) -> tuple[Array, ...]:
-                forces = self._force(parts, index, lifted), self._force(parts, index, others, False)
-                return *forces, self._cost(parts, index, lifted)  # pyright: ignore
+                equation, panel = parts.equation, self._panel(parts, index)
+                extra = force(equation, replace(panel, source=None), others)
+                return force(equation, panel, lifted), extra, self._cost(parts, index, lifted)  # pyright: ignore
 
             pushed, extra, cost = jets.jvp(terms, self.parts, direction)[1]
             noisy, erring = jnp.split(extra, 2, 1)

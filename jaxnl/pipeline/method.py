@@ -148,6 +148,7 @@ def _calculi(model: Model, survey: Survey, options: Options) -> list[Calculus]:
         ]
         listed = [chosen, *variants]
     listed = [each for each in listed if each.takes_mass or equation.mass is None]
+    listed = [each for each in listed if each.takes_jumps or not equation.levels]
     listed = [each for each in listed if each.takes_mirrors or not model.mirrors]
     listed = [each for each in listed if each.shares_work or options.workspace.mesh is None]
     fitted = (each.fitted(equation, survey, _known(options.tol)) for each in listed)

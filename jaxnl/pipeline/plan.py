@@ -17,11 +17,11 @@ from ..problem import Model, Problem
 from ..solvers import Solver
 from ..support.arrays import is_traced, own_settings, real_dtype
 from ..support.results import RESULTS
-from .control import Goal
+from .control import Goal, goal_for
 from .forward import Inputs, forward, surveyed_now
 from .method import DEFAULT_MEMORY, Method, Options, for_derivatives
 from .options import checked_options
-from .search import Trial, goal_for, refusal, search
+from .search import Trial, refusal, search
 
 # The share of `tol` that a plan settles for. The rest is room for the problem to change.
 ENOUGH = 0.3

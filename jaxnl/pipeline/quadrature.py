@@ -91,7 +91,8 @@ def integral(
 
         def rebuild(inputs: Inputs, *held: Any) -> Rebuilt:
             known = inputs.model.equation, *held
-            return Rebuilt.around((first + last) / 2, found, scheme, known, found.outcome.local)
+            holder = found.laid.mesh.locate((first + last) / 2)
+            return Rebuilt.of(holder, scheme, known, found.outcome.local)
 
         rebuilt = jets.expand(rebuild, inputs, directions, found.laid.table, found.outcome.starts)
 

@@ -37,8 +37,7 @@ def read_from(
     width = int(np.clip(BLOCK_ELEMENTS // starts[0].size, 1, min(count, BLOCK)))
 
     def rebuild(panel: Any) -> Array:
-        local = trajectory.outcome.local
-        return cross(scheme, equation, row(table, panel), row(starts, panel), local)[1].states
+        return Rebuilt.of(panel, scheme, (equation, table, starts), trajectory.outcome.local).values
 
     def interpolate(states: Array, index: Array, times: Array) -> Array:
         reading = Reading.at(table, scheme.degree, index, times)
@@ -77,10 +76,10 @@ class Rebuilt(NamedTuple):
     values: Nodal
 
     @staticmethod
-    def around(
-        time: Any, of: Trajectory, scheme: Scheme, known: tuple[Equation, Panel, Starts], tol: Any
+    def of(
+        index: Any, scheme: Scheme, known: tuple[Equation, Panel, Starts], tol: Any
     ) -> "Rebuilt":
-        (equation, table, starts), index = known, of.laid.mesh.locate(time)
+        equation, table, starts = known
         crossing = cross(scheme, equation, row(table, index), row(starts, index), tol)[1]
         return Rebuilt(index, crossing.states)
 

@@ -42,13 +42,6 @@ class Trial(NamedTuple):
         return RESULTS[self.trajectory.outcome.result] in [RESULTS[each] for each in results]
 
 
-def goal_for(tol: Any, share: float = 1.0) -> Goal:
-    """The error that is accepted is this `share` of `tol`."""
-    if isinstance(tol, float):
-        return Goal(*(np.asarray(x, real_dtype()) for x in (share * tol, AIM * tol)))  # pyright: ignore
-    return Goal(share * tol, AIM * tol)
-
-
 def search(model: Model, options: Options, goal: Goal, reuse: bool, show: bool = False) -> Trial:
     """A successful trial or, if there is none, the most telling failure.
 

@@ -17,13 +17,13 @@ from ..support import progress as bars
 from ..support.arrays import frozen, is_traced, namespace, own_settings, real_dtype
 from ..support.lanes import marked, unmarked, varying_axes
 from ..support.results import RESULTS, SolveError
-from .control import Goal
+from .control import Goal, goal_for
 from .derivatives import Context
 from .forward import Inputs, Trajectory, forward, surveyed, surveyed_now
 from .method import Method, by_shape, for_derivatives
 from .options import checked_options
 from .plan import Plan
-from .search import goal_for, refusal, search
+from .search import refusal, search
 from .solution import Solution
 
 

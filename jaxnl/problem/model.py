@@ -10,11 +10,19 @@ import numpy as np
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Complex, Float, Inexact
 
-from ..operators import NANO, Lindbladian, Operator
+from ..operators import NANO, Dense, Lindbladian, Operator
 from ..operators.lindbladian import as_matrices, evolve
-from ..support.arrays import epsilon, frozen, namespace, own_settings, ratio, real_dtype
+from ..support.arrays import (
+    epsilon,
+    frozen,
+    namespace,
+    own_settings,
+    ratio,
+    real_dtype,
+    real_matmul,
+)
 from .balance import Units, balanced
-from .conditions import Mirrors, Periodic
+from .conditions import Mirrors
 from .reduction import ordinary
 from .signals import Signal, potential_signal
 from .statement import Drive, Problem
@@ -22,6 +30,9 @@ from .times import snapped
 
 States = Complex[Array, "nodes columns n"]
 Samples = Inexact[Array, "nodes ..."]
+
+# Dense matrices up to this size are applied in one product, side by side.
+STACKED = 64
 
 
 class Term(eqx.Module):
@@ -31,7 +42,9 @@ class Term(eqx.Module):
     signal: int | None = eqx.field(static=True, default=None)
 
     def apply(self, samples: tuple[Samples, ...], x: States) -> States:
-        y = x if self.operator is None else self.operator.apply(x)
+        return self.modulate(samples, x if self.operator is None else self.operator.apply(x))
+
+    def modulate(self, samples: tuple[Samples, ...], y: States) -> States:
         if self.signal is None:
             return y
         values = samples[self.signal]
@@ -43,7 +56,14 @@ class Term(eqx.Module):
 
 
 def apply_terms(terms: tuple[Term, ...], samples: tuple[Samples, ...], x: States) -> States:
-    parts = [term.apply(samples, x) for term in terms]
+    small = [t for t in terms if isinstance(t.operator, Dense) and t.operator.size <= STACKED]
+    small = small if len(small) > 1 else []
+    parts = [term.apply(samples, x) for term in terms if not any(term is each for each in small)]
+    if small:
+        matrix = jnp.concatenate([term.operator.matrix().T for term in small], 1)  # pyright: ignore
+        images = real_matmul(x.reshape(-1, x.shape[-1]), matrix).reshape(*x.shape[:-1], -1)
+        pairs = zip(small, jnp.split(images, len(small), -1), strict=True)
+        parts += [term.modulate(samples, image) for term, image in pairs]
     return sum(parts[1:], parts[0]) if parts else 0 * x
 
 
@@ -123,10 +143,7 @@ class Model(eqx.Module):
     def of(problem: Problem) -> "Model":
         if not isinstance(problem, Problem):
             raise TypeError(f"Expected a jaxnl.Problem, but got {type(problem).__name__}.")
-        levels, steady = (
-            problem.size,
-            bool(problem.jumps) and isinstance(problem.condition, Periodic),
-        )
+        levels, steady = problem.size, problem._steady
         problem, units = balanced(ordinary(problem))
         n, duration = problem.size, problem.duration
         condition: Any = problem.condition

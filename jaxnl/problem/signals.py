@@ -50,7 +50,13 @@ class Signal(eqx.Module):
         return self.program(self.numbers, time)[0].reshape(self.shape)
 
     def __call__(self, times: Float[Array, "*batch"]) -> Inexact[Array, "..."]:
-        return jax.vmap(self.at)(times.ravel()).reshape(*times.shape, *self.shape)
+        return _values(self, times)
+
+
+# Jitted, so that the many places where a signal is sampled trace it once, and like signals too.
+@jax.jit
+def _values(signal: Signal, times: Float[Array, "*batch"]) -> Inexact[Array, "..."]:
+    return jax.vmap(signal.at)(times.ravel()).reshape(*times.shape, *signal.shape)
 
 
 def potential_signal(term: Drive | Function, n: int) -> Signal:

@@ -144,6 +144,11 @@ class Problem(eqx.Module):
         return [("The condition's `value`", len(self.condition.value)), *sizes]
 
     @property
+    def _steady(self) -> bool:
+        """Whether it asks for the periodic steady state of an open system."""
+        return bool(self.jumps) and isinstance(self.condition, Periodic)
+
+    @property
     def size(self) -> int:
         """n, the length of a state."""
         return self.hamiltonian.size

@@ -1,6 +1,7 @@
 """What a fair race rests on. Nothing here is timed."""
 
 import benchmark
+import control_gate
 import numpy as np
 import pytest
 from cases import lossy
@@ -33,3 +34,12 @@ def test_the_steady_reference_agrees_with_a_dense_solve():
     drives, closed = tuple(case.closed.drives), case.closed
     workload = steady.Steady("", closed.hamiltonian, drives, tuple(case.jumps), closed.duration)
     np.testing.assert_allclose(workloads.reference(workload), case.states([0.0])[0], atol=1e-10)
+
+
+def test_jaxnl_and_the_judge_agree_on_the_gate():
+    values = control_gate.guesses(4)
+    heights = control_gate.heights_of(values)
+    exact = control_gate.infidelity_of(control_gate.propagate_with_scipy(heights))
+    assert control_gate.search(values, steps=0, progress=False).loss == pytest.approx(
+        exact, abs=1e-8
+    )

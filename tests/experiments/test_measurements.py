@@ -123,3 +123,10 @@ def test_whole_waits_are_not_taken_for_an_index(tmp_path):
         1,
         2,
     )
+
+
+def test_a_decimal_comma_after_whole_waits_is_not_taken_for_errors(tmp_path):
+    found = read(tmp_path, "50,3120,4\n100,2980,7\n150,2200,1\n")
+    with pytest.raises(measurements.Unreadable, match="decimal comma"):
+        columns.roles(found, None, None, None)
+    assert columns.roles(found, "1", "2", "3") == (0, 1, 2)
