@@ -70,7 +70,7 @@ LINEUPS: dict[str, dict[str, float]] = {
 }
 JOBS: dict[str, dict[str, float]] = {
     "gate": {"diffrax-dopri8": 8, OURS: 8},
-    "sweep": {"qutip-vern9": 7.5, "diffrax-dopri8": 7.5, "dynamiqs-dopri8": 7.5, OURS: 4},
+    "sweep": {"qutip-vern9": 7, "dynamiqs-dopri8": 8, "diffrax-dopri8": 8, OURS: 4},
 }
 CONTESTANTS = sorted({UNPLANNED, EAGER}.union(*LINEUPS.values()))
 

@@ -60,7 +60,7 @@ def _infidelity_by_diffrax(x: jax.Array) -> jax.Array:
     heights = jnp.pad(values / jnp.sqrt(1 + (values / gate.BOUND) ** 2), ((0, 0), (3, 3)))
     pieces, qubits = values.shape[1] + 3, np.array(gate.QUBITS)
 
-    def slope(t: Any, y: jax.Array, heights: jax.Array) -> jax.Array:
+    def slope(t: Any, y: jax.Array, heights: jax.Array) -> Any:
         index = jnp.clip(jnp.floor(t * pieces / gate.DURATION), 0, pieces - 1)
         u = t * pieces / gate.DURATION - index
         splines = jnp.stack(

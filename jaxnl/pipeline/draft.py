@@ -105,7 +105,7 @@ def _integral(observable: Observable, nodes: _Nodes, tol: Any) -> Complex[Array,
     rule, lengths = collocation(2 * draft_degree()), jnp.diff(nodes.edges)
     parts = rule.nodes, rule.integral[-1], interpolation(draft_degree(), rule.nodes)
     points, weights, matrix = (x.astype(real_dtype()) for x in parts)
-    elapsed, values = points[:, None] * lengths, jnp.tensordot(matrix, nodes.values, (1, 1))
+    elapsed, values = jnp.outer(points, lengths), jnp.tensordot(matrix, nodes.values, (1, 1))
     rates = lengths[:, None] * jax.vmap(observable)(elapsed, nodes.for_model(values, elapsed))
     error, size = abs(last_coefficients(rates)).sum((0, 1)) / 4, weights @ abs(rates).sum(1)
     return factor_or_nan(error <= tol * size, None) * (weights @ rates.sum(1))
@@ -118,8 +118,9 @@ def draft(problem: Problem, layout: Layout, tol: Any) -> tuple[Draft, Float[Arra
         raise Undraftable("There is a mass.")
     nodes, errors = _solve(model, layout, tol)
     stats = dict.fromkeys(("iterations", "sweeps", "resolvent_solves"), jnp.zeros((), int))
-    fields: Any = errors.max(), RESULTS.successful, stats, model, None, nodes.edges, None
-    return Draft(*fields, nodes, tol), errors / tol
+    unused: Any = None
+    found = Draft(errors.max(), RESULTS.successful, stats, model, unused, unused, None, nodes, tol)
+    return found, errors / tol
 
 
 @jax.jit

@@ -13,6 +13,7 @@ from ..collocation import collocation
 from ..solvers import Inverse, Solver, System, Tolerances
 from ..support.arrays import epsilon, noise, noise_like, norm, ratio, real_dtype
 from ..support.results import RESULTS
+from .method import Method
 from .settle import Settled
 from .sweep import Errors, Swept
 
@@ -81,9 +82,9 @@ def inherited(
 
 
 def estimate(
-    solver: Solver, inverse: Inverse, systems: System, settled: Settled, bound: Any, tol: Any
+    method: Method, inverse: Inverse, systems: System, settled: Settled, bound: Any, tol: Any
 ) -> Estimate:
-    swept = settled.swept
+    solver, swept = method.solver, settled.swept
     totals, scale, _ = relative(swept, tol)
     outside = ratio(systems.outside, scale).max()
     first = ratio(Errors.of(swept.table[:, 0]).size, scale).max()
@@ -102,7 +103,8 @@ def estimate(
         amplification = probe()
     else:
         wanted = ~(bound <= MAX_BOUND) & (total < 0.1)
-        amplification = jax.lax.cond(wanted, probe, lambda: jnp.minimum(bound, MAX_BOUND))
+        measure = (lambda: jnp.full_like(bound, jnp.inf)) if method.tame else probe
+        amplification = jax.lax.cond(wanted, measure, lambda: jnp.minimum(bound, MAX_BOUND))
     found = inherited(systems, settled, 1, tol)
     error = amplification * total
     return found._replace(

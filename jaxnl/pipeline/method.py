@@ -46,6 +46,8 @@ class Method(eqx.Module):
     degree: int = eqx.field(static=True)
     capacity: int = eqx.field(static=True)  # the most panels
     adaptive: bool = eqx.field(static=True, default=True)
+    # Whether errors are known to grow little, so that the means to cope need not be compiled.
+    tame: bool = eqx.field(static=True, default=False)
 
 
 class Candidate(NamedTuple):

@@ -193,7 +193,8 @@ def _trimmed(trial: Trial, model: Model, goal: Goal) -> Trial:
 
 def _from_trial(trial: Trial, model: Model, options: Options) -> Plan:
     method, breaks, duration = trial.method, *map(np.asarray, (model.all_breaks, model.duration))
-    starts = trial.edges[:-1]
+    # Other problems may be wilder than this one.
+    method, starts = replace(method, tame=False), trial.edges[:-1]
     if method.solver.whole and method.adaptive:  # its time follows its buffers
         method = replace(method, capacity=len(starts) + len(starts) // 4)
     elif method.adaptive:  # it takes time to clear them

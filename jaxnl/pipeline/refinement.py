@@ -53,7 +53,7 @@ def attempt(
         given = system.equation.adjoint(), survey, method.degree, method.workspace
         return method.calculus.adjoint().prepare(*given).on(system.table.length)
 
-    hints = Hints(turned, survey.loop_gain, transposed)
+    hints = Hints(turned, survey.loop_gain, None if method.tame else transposed)
     inverse = solver.prepare(scheme, system, tolerances, hints, show)
     if inverse.errors is not None and not derivative:
         # A mesh too coarse for the other states could hide a singular loop.
@@ -83,7 +83,7 @@ def attempt(
         found = inherited(systems, settled, known, goal.accepted, growth)
     else:
         bound = None if solver.exact else amplification_bound(survey, system, method.degree)
-        found = estimate(solver, inverse, systems, settled, bound, goal.accepted)
+        found = estimate(method, inverse, systems, settled, bound, goal.accepted)
     distortion = 1 if system.equation.mass is None else scheme.distortion()
     error = jnp.where(
         system.count > 0,

@@ -19,8 +19,8 @@ from .laying import PROBES
 from .method import Candidate, Method, Options, by_shape, candidates
 
 MAX_METHODS = 4
-# A solve of fewer seconds than this costs less than compiling another method.
-CHEAP = 1.0
+# In seconds: a solve that is cheaper than compiling another method, and what it may lose by that.
+CHEAP, SPARE = 1.0, 0.15
 # When the buffers are full, the next ones are this many times larger.
 GROWTH = 8
 
@@ -59,7 +59,8 @@ def search(model: Model, options: Options, goal: Goal, reuse: bool, show: bool =
         usual = by_shape(model, options._replace(memory=np.inf)).method
         kinds = type(usual.calculus), type(usual.solver)
         twins = [c for c in queue if (type(c.method.calculus), type(c.method.solver)) == kinds]
-        if twins and twins[0].seconds < CHEAP and twins[0].panels < usual.capacity:
+        cheap = min(CHEAP, queue[0].seconds + SPARE)
+        if twins and twins[0].seconds < cheap and twins[0].panels < usual.capacity:
             queue = [twins[0]._replace(method=usual), *(c for c in queue if c is not twins[0])]
     patience, failures = max(120, 30 * queue[0].seconds), []
     while queue and len(failures) < MAX_METHODS:
@@ -94,8 +95,8 @@ def _try(
 
     None if its calculus turns out not to apply.
     """
-    method, most = candidate.method, candidate.most_panels(options)
-    known = None
+    method, most, known = candidate.method, candidate.most_panels(options), None
+    method = replace(method, tame=_is_tame(model, seen) and not method.solver.exact)
     if options.panels:
         known = _even_density(model, options.panels), np.asarray(30, real_dtype())
     hopeless = candidate.panels > 2 * most
@@ -127,9 +128,17 @@ def _try(
             and method.degree < highest
         ):
             method = replace(method, degree=min(highest, int(1.4 * method.degree) + 1))
+        elif method.tame and trial.ended(RESULTS.ill_conditioned):  # a brief gain was overlooked
+            method = replace(method, tame=False)
         else:
             break
     return trial
+
+
+def _is_tame(model: Model, seen: Survey) -> bool:
+    """Whether a bound on the growth of errors is likely to do, with no need to measure it."""
+    rise = (max(seen.gain, 0) + max(seen.potential.top, 0)) * seen.duration
+    return bool(rise < 0.01 and seen.loop_gain < 0.9 and not model.mirrors)
 
 
 def _degree_for(candidate: Candidate, model: Model, seen: Survey, options: Options) -> int:

@@ -45,7 +45,8 @@ class Hints(NamedTuple):
 
     turned: Float[Array, ""]  # the largest τ‖potential‖ of any panel
     loop_gain: Float[Array, ""]
-    transposed: Callable[[], Scheme]  # sets up the scheme of the transposed equation
+    # Sets up the scheme of the transposed equation. None if the gain is known to be under 1.
+    transposed: Callable[[], Scheme] | None
 
 
 class Answer(NamedTuple):

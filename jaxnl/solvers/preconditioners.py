@@ -76,12 +76,14 @@ def _by_sketch(scheme: Scheme, system: System, turned: Any) -> Preconditioner:
     return invert
 
 
-def by_adjoint(scheme: Scheme, system: System, hints: Hints, wanted: Any) -> Preconditioner:
+def by_adjoint(
+    scheme: Scheme, system: System, prepare: Callable[[], Scheme], wanted: Any
+) -> Preconditioner:
     """The loop's Hermitian adjoint, which turns GMRES into a method for the normal equations.
 
     That converges at a rate set by the condition number, wherever the eigenvalues lie.
     """
-    other, count = when(wanted, hints.transposed), system.count
+    other, count = when(wanted, prepare), system.count
     nodes = collocation(scheme.degree).nodes.astype(real_dtype())
     tol = jnp.asarray(epsilon() ** 0.5 / jnp.maximum(count, 1), real_dtype())
 

@@ -92,8 +92,8 @@ class Shooting(Solver):
             first = first_choice(scheme, system, hints, self._sketched)
         # Only then can the eigenvalues of the loop surround zero.
         hard = hints.loop_gain > 1 + 1e-3
-        if first and not loop.steady:
-            second = by_adjoint(scheme, system, hints, hard)
+        if first and hints.transposed and not loop.steady:
+            second = by_adjoint(scheme, system, hints.transposed, hard)
 
         def attempt(value: State, tolerances: Tolerances, again: Any) -> tuple[State, Report]:
             def operator(x: Array, residual: Any) -> tuple[Array, Any]:

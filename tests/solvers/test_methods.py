@@ -91,3 +91,10 @@ def test_columns_are_states(solver):
     found = jaxnl.solve(mild(value=columns).problem(), solver=solver).evaluate(ts)
     exact = np.stack([mild(value=each).states(ts) for each in columns.T], -1)
     assert relative_error(found, exact) < 1e-8
+
+
+def test_a_gain_that_averages_to_nothing_is_measured():
+    swing = (lambda t, xp: 10j * xp.sin(np.pi * t), np.ones(40))
+    case = mild(40, drives=[swing], weights=(), times=())
+    solution = jaxnl.solve(case.problem(), solver=jaxnl.Shooting(), calculus=jaxnl.Polynomial())
+    assert case.error(solution) < 1e-7
