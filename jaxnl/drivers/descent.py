@@ -25,12 +25,12 @@ class Point(NamedTuple):
     gradient: np.ndarray
 
 
-Objective = Callable[[np.ndarray], Point]
+Evaluate = Callable[[np.ndarray], Point]
 # The unit of each parameter at a point; zero for one that has none yet.
 Units = Callable[[Point], np.ndarray]
 
 
-def lbfgs(objective: Objective, units_at: Units, point: Point) -> Iterator[Point]:
+def lbfgs(objective: Evaluate, units_at: Units, point: Point) -> Iterator[Point]:
     """The points after each step. It ends when not even steepest descent gains anything."""
     from scipy.optimize import LbfgsInvHessProduct  # late, since it is slow to import
 
@@ -61,7 +61,7 @@ def lbfgs(objective: Objective, units_at: Units, point: Point) -> Iterator[Point
         yield (point := found)
 
 
-def line_search(objective: Objective, point: Point, step: np.ndarray) -> Point | None:
+def line_search(objective: Evaluate, point: Point, step: np.ndarray) -> Point | None:
     """A lower point along `step`, which meets the weak Wolfe conditions if it can."""
     slope, best = point.gradient @ step, None
     low, high, t = 0.0, np.inf, 1.0
@@ -81,7 +81,7 @@ def line_search(objective: Objective, point: Point, step: np.ndarray) -> Point |
     return best
 
 
-def downhill(objective: Objective, units: np.ndarray, point: Point, noise: float) -> bool:
+def downhill(objective: Evaluate, units: np.ndarray, point: Point, noise: float) -> bool:
     """Whether a step against the gradient lowers the loss by more than `noise`."""
     slope = units * point.gradient
     found = line_search(objective, point, -FIRST_STEP * units * slope / (abs(slope).max() or 1))

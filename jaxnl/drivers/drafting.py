@@ -7,8 +7,8 @@ from jaxtyping import Array
 from ..collocation import Layout, resolvable_phase
 from ..operators.host import as_matrix
 from ..pipeline import Undraftable, draft, draft_degree
-from ..problem import Model
-from ..support.arrays import real_dtype
+from ..problem import Equation, Model
+from ..support.arrays import epsilon, real_dtype
 from ..support.results import SolveError
 from .experiment import Experiment, value_and_grad
 
@@ -26,9 +26,9 @@ class Drafts:
         model = Model.of(experiment.case(experiment.start, -1))
         cases = max(map(len, jax.tree.leaves(experiment.over)), default=1)
         self.most = MAX_NUMBERS // (cases * (draft_degree() + 1) * model.equation.size**2)
-        spread = np.ptp(np.linalg.eigvals(as_matrix(model.equation.hamiltonian)).real)
-        phase = float(model.duration) * spread / resolvable_phase(draft_degree(), experiment.tol)
-        self._lay(model, np.array([0, model.duration]), np.array([phase]))
+        phase = resolvable_phase(draft_degree(), experiment.tol)
+        panels = float(model.duration) * _frequency(model.equation) / phase
+        self._lay(model, np.array([0, model.duration]), np.array([panels]))
 
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         for _ in range(MAX_PASSES):
@@ -55,9 +55,8 @@ class Drafts:
     def _lay(self, model: Model, edges: np.ndarray, pieces: np.ndarray) -> None:
         """Cut at the breaks, and into at least this many `pieces` between each two edges."""
         cuts = np.union1d(edges, np.clip(model.all_breaks, 0, edges[-1]))
-        cuts = cuts[
-            np.append(np.diff(cuts) > 16 * np.spacing(edges[-1].astype(real_dtype())), True)
-        ]
+        rounding = 16 * epsilon() * edges[-1]
+        cuts = cuts[np.append(np.diff(cuts) > rounding, True)]
         wanted = np.diff(np.interp(cuts, edges, np.append(0, np.cumsum(pieces))))
         counts = np.append(0, np.cumsum(np.maximum(np.ceil(wanted - 1e-3), 1)))
         if not 0 < counts[-1] <= self.most:
@@ -82,3 +81,15 @@ class Drafts:
             self.traced = self.experiment.trace(evaluate, *self.setting)
         except Undraftable:
             self.failed = True
+
+
+def _frequency(equation: Equation) -> float:
+    """A first guess: twice that of the fastest transition that is driven, as for a carrier."""
+    hamiltonian = np.asarray(as_matrix(equation.hamiltonian))
+    energies, vectors = np.linalg.eigh(hamiltonian + hamiltonian.conj().T)
+    gaps = abs(energies[:, None] - energies) / 2
+    if not all(equation.operators):  # a function may drive any of them
+        return gaps.max()
+    couplings = (abs(vectors.conj().T @ as_matrix(each) @ vectors) for each in equation.operators)  # pyright: ignore
+    fastest = max((gaps[each > 1e-3 * each.max()].max(initial=0) for each in couplings), default=0)
+    return min(2 * fastest, gaps.max())

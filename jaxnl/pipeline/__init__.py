@@ -1,6 +1,7 @@
 """The pure solve: the choice of method, refinement, the error estimate and the derivatives."""
 
-from .draft import Undraftable, draft, draft_degree
+from .draft import draft
+from .draft_solution import Undraftable, draft_degree
 from .options import checked_tolerance
 from .plan import Plan, plan, survey_of
 from .solution import Solution

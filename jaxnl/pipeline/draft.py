@@ -5,25 +5,23 @@ several times quicker to compile and to run. Its states have an estimate of thei
 `solve` do. Its derivatives have none: they may steer a search, but must never reach the user.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, PyTree
+from jaxtyping import Array, Complex, Float
 
-from ..collocation import Layout, collocation, interpolation, lagrange, misfits, sample_times
+from ..collocation import Layout, collocation, misfits, sample_times
 from ..operators import MatrixBasis
-from ..problem import Model, Observable, Problem, reflect, snapped, within
-from ..solvers import last_coefficients, march_densely, tails
+from ..problem import Model, Problem, reflect, within
+from ..solvers import march_densely, tails
 from ..support.arrays import (
     cis,
     computed_once,
     epsilon,
     factor_or_nan,
     frozen,
-    is_double,
     magnitude,
     noise,
     norm,
@@ -34,81 +32,8 @@ from ..support.arrays import (
 )
 from ..support.results import RESULTS
 from .control import AIM
+from .draft_solution import Draft, Nodes, Undraftable, draft_degree
 from .laying import signal_probes
-from .solution import Solution
-
-
-class Undraftable(Exception):
-    """Only `solve` can do what was asked."""
-
-
-def draft_degree() -> int:
-    return 16 if is_double() else 8
-
-
-class _Nodes(NamedTuple):
-    """States in the eigenbasis of H, and in the frame that turns with it on each panel."""
-
-    values: Complex[Array, "panels nodes columns n"]
-    edges: Float[Array, "edges"]
-    basis: MatrixBasis
-    energies: Float[Array, "n"]
-
-    def at(self, times: Float[Array, "times"]) -> Complex[Array, "times columns n"]:
-        index = (self.edges[1:-1] < jnp.minimum(times, self.edges[-1])[:, None]).sum(-1)
-        elapsed = times - self.edges[index]
-        weights = lagrange(draft_degree(), ratio(elapsed, jnp.diff(self.edges)[index]))
-        return self.for_model((weights[:, :, None, None] * self.values[index]).sum(1), elapsed)
-
-    def for_model(self, values: Array, elapsed: Array) -> Array:
-        phases = computed_once(cis(-elapsed[..., None, None] * self.energies))
-        return self.basis.synthesise(phases * values)
-
-
-class Draft(Solution):
-    """A `Solution` for a loss to read. What it cannot vouch for is NaN."""
-
-    _nodes: _Nodes
-    _tol: Float[Array, ""]
-
-    @property
-    def ts(self) -> Any:
-        raise Undraftable("The nodes are not those of a solution.")
-
-    @own_settings
-    def _at(self, times: Any, own: bool) -> Array:
-        if self.error.ndim:
-            return jax.vmap(lambda each: each._at(times, own))(self)
-        return _read(self._model, self._nodes, times)
-
-    @own_settings
-    def integrate(self, function: Callable[[Any, Any], PyTree]) -> PyTree:
-        if self.error.ndim:
-            return jax.vmap(lambda each: each.integrate(function))(self)
-        observable, unflatten = Observable.of(function, self._model)
-        if observable.program.reads_first or not observable.program.algebraic:
-            raise Undraftable("The function may have a feature between the nodes.")
-        return unflatten(_integral(observable, self._nodes, self._tol))
-
-
-# These are jitted, so that a second trace of the same loss gives an equal program.
-@jax.jit
-def _read(model: Model, nodes: _Nodes, times: Array) -> Array:
-    flat = jnp.ravel(snapped(times, model.duration))
-    inside = factor_or_nan(within(flat, model.duration), None)[:, None, None]
-    return model.for_user(inside * nodes.at(flat)).reshape(*times.shape, *model.state_shape)
-
-
-@jax.jit
-def _integral(observable: Observable, nodes: _Nodes, tol: Any) -> Complex[Array, "size"]:
-    # A product of states is faster than they are, so it gets twice the nodes.
-    rule, lengths = collocation(2 * draft_degree()), jnp.diff(nodes.edges)
-    parts = rule.nodes, rule.integral[-1], interpolation(draft_degree(), rule.nodes)
-    points, weights, matrix = (x.astype(real_dtype()) for x in parts)
-    elapsed, values = jnp.outer(points, lengths), jnp.tensordot(matrix, nodes.values, (1, 1))
-    rates = lengths[:, None] * jax.vmap(observable)(elapsed, nodes.for_model(values, elapsed))
-    error, size = abs(last_coefficients(rates)).sum((0, 1)) / 4, weights @ abs(rates).sum(1)
-    return factor_or_nan(error <= tol * size, None) * (weights @ rates.sum(1))
 
 
 @own_settings
@@ -124,15 +49,14 @@ def draft(problem: Problem, layout: Layout, tol: Any) -> tuple[Draft, Float[Arra
 
 
 @jax.jit
-def _solve(model: Model, layout: Layout, tol: Any) -> tuple[_Nodes, Float[Array, "panels"]]:
+def _solve(model: Model, layout: Layout, tol: Any) -> tuple[Nodes, Float[Array, "panels"]]:
     equation, n, closed = model.equation, model.equation.size, len(model.weights) > 0
     edges = layout.edges(model.all_breaks, model.duration)
     lengths, nodes = jnp.diff(edges), collocation(draft_degree()).nodes.astype(real_dtype())
     times, used = sample_times(edges[:-1, None], edges[1:, None], nodes), lengths > 0
     samples = tuple(signal(times) for signal in model.signals)
-    scale = frozen(
-        magnitude((model.value, model.duration * samples[-1] if equation.forced else None))
-    )
+    push = model.duration * samples[-1] if equation.forced else None
+    scale = frozen(magnitude((model.value, push)))
 
     hamiltonian = frozen(equation.hamiltonian.matrix())
     basis = MatrixBasis.of(hamiltonian, real=False)
@@ -154,30 +78,27 @@ def _solve(model: Model, layout: Layout, tol: Any) -> tuple[_Nodes, Float[Array,
     local = jnp.maximum(AIM * tol / used.sum(), epsilon()).astype(real_dtype())
     columns, left = march_densely(starts, slopes, forcing, kicks, phases[:, -1], local)
 
-    found, reach = _Nodes(columns, edges, basis, energies), 1
+    found, reach = Nodes(columns, edges, basis, energies), 1
     if closed:
         initial = _close(model, found, scale)
-        found, reach = (
-            found._replace(values=initial @ columns),
-            abs(frozen(initial[:-1])).sum(1).max(),
-        )
+        found = found._replace(values=initial @ columns)
+        reach = abs(frozen(initial[:-1])).sum(1).max()  # how much of their errors a state gets
 
-    def estimate(model: Model, found: _Nodes, columns: Array, samples: tuple) -> Array:
+    def estimate(model: Model, found: Nodes, columns: Array, samples: tuple) -> Array:
         """What the error would be if every panel were as bad as each."""
         size, response = peak(found.values[:, :, :-1]), peak(found.values[:, 0, -1])
         interior, end = jax.vmap(lambda x: tails(x, 1, True))(columns).T
         rounding = epsilon() * (1 + jnp.diff(found.edges) * abs(energies).max())
         of_potential, of_source = _misfits(model, found.edges, samples)
-        made = reach * (end + (left + rounding) * norm(columns[:, 0]).max(1)) + of_source / scale
+        made = reach * (end + (left + rounding) * norm(columns).max((1, 2))) + of_source / scale
         made = (ratio(made, size) + of_potential + rounding) * jnp.maximum(response, 1) * used.sum()
         errors = jnp.maximum(made, ratio(reach * interior, size)) + _faults(model, found, scale)
         return errors if model.units is None else errors / model.units.min()
 
     errors = jnp.where(used, estimate(*frozen((model, found, columns[:, :, :-1], samples))), 0)
     valid = (model.duration > 0) & within(model.times, model.duration).all()
-    return found._replace(values=scale * found.values[:, :, :-1]), errors * factor_or_nan(
-        valid, None
-    )
+    states = found._replace(values=scale * found.values[:, :, :-1])
+    return states, errors * factor_or_nan(valid, None)
 
 
 def _modal_matrices(model: Model, basis: MatrixBasis, samples: tuple[Array, ...]) -> Array:
@@ -195,7 +116,7 @@ def _modal_matrices(model: Model, basis: MatrixBasis, samples: tuple[Array, ...]
     return total + jnp.tensordot(jnp.stack(values, -1), basis.analyse(jnp.stack(operators)), 1)
 
 
-def _close(model: Model, columns: _Nodes, scale: Any) -> Complex[Array, "states columns"]:
+def _close(model: Model, columns: Nodes, scale: Any) -> Complex[Array, "states columns"]:
     """How much of each column meets the condition, for each state and then for the noise."""
     n, forced = model.equation.size, model.equation.forced
     terms = reflect(model.weights, model.mirrors, columns.at(model.times)).sum(0)
@@ -219,12 +140,11 @@ def _misfits(model: Model, edges: Array, samples: tuple[Array, ...]) -> Float[Ar
     return (missed @ jnp.array(strengths, real_dtype())).T
 
 
-def _faults(model: Model, found: _Nodes, scale: Any) -> Float[Array, "panels"]:
+def _faults(model: Model, found: Nodes, scale: Any) -> Float[Array, "panels"]:
     """Of a break that has moved into a panel, and of a steady state that loses its trace."""
     edges, slack = found.edges[:, None], 32 * epsilon() * model.duration
-    faults = ((edges[:-1] + slack < model.all_breaks) & (model.all_breaks < edges[1:] - slack)).any(
-        1
-    )
+    breaks = model.all_breaks
+    faults = ((edges[:-1] + slack < breaks) & (breaks < edges[1:] - slack)).any(1)
     if not model.steady:
         return faults
     levels: Any = model.equation.levels
