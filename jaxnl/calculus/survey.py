@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from ..operators import POINT, Box, Operator, summands
-from ..problem import Equation, Model, Signal, Term
+from ..problem import Equation, Model, Signal, Term, scattered
 from ..support.arrays import magnitude, peak, ratio, real_dtype
 
 # Averages come from this many times. The search for short pulses is the walk's, and much finer.
@@ -19,11 +19,7 @@ GLANCES = 1024
 
 def glance_times(model: Model) -> Float[Array, "times"]:
     size = max((math.prod(signal.shape) for signal in model.signals), default=1)
-    count = int(np.clip((1 << 20) // size, 16, GLANCES))
-    # Multiples of the golden ratio are in step with no carrier.
-    return model.duration * ((np.arange(1, count + 1) * 0.6180339887498949) % 1).astype(
-        real_dtype()
-    )
+    return scattered(model.duration, int(np.clip((1 << 20) // size, 16, GLANCES)))
 
 
 class Average(NamedTuple):

@@ -4,6 +4,7 @@ from .anchors import Anchors, Motion
 from .layout import Layout
 from .mesh import (
     MARGIN,
+    PROBE_OFFSET,
     Density,
     Mesh,
     Panel,
@@ -17,6 +18,7 @@ from .mesh import (
 from .rules import (
     barycentric,
     collocation,
+    expected_order,
     integration_eigensystem,
     interpolation,
     lagrange,
@@ -26,6 +28,7 @@ from .walk import Scan, misfits, walk
 
 __all__ = [
     "MARGIN",
+    "PROBE_OFFSET",
     "Anchors",
     "Density",
     "Layout",
@@ -37,6 +40,7 @@ __all__ = [
     "barycentric",
     "collocation",
     "count_below",
+    "expected_order",
     "extent",
     "integration_eigensystem",
     "interpolation",

@@ -17,6 +17,8 @@ from .rules import collocation, lagrange
 
 # Signals are sampled this many rounding errors inside a panel, for one-sided values at a jump.
 MARGIN = 8
+# How far into its cell a probe lies: 2 − φ, so as to meet no node and no round time.
+PROBE_OFFSET = 0.382
 
 
 class Mesh(eqx.Module):

@@ -64,6 +64,11 @@ def barycentric(degree: int, s: Float[Array, "points"]) -> Float[Array, "points 
     return terms * (1 / terms.sum(1, keepdims=True))
 
 
+def expected_order(degree: int) -> float:
+    """At which a panel's error falls with its length, before the asymptotic rate sets in."""
+    return 0.7 * degree
+
+
 @functools.cache
 def resolvable_phase(degree: int, error: float) -> float:
     """The largest ωτ for which a panel interpolates exp(iωt) to about this error."""

@@ -16,7 +16,7 @@ from ..problem import Signal
 from ..support.arrays import epsilon, matmul, ratio, real_dtype, row_sums
 from ..support.loops import do_while, put, row, rows
 from .anchors import COINCIDENT, Anchors
-from .mesh import MARGIN, Density, Mesh, count_below, sample_times
+from .mesh import MARGIN, PROBE_OFFSET, Density, Mesh, count_below, sample_times
 from .rules import barycentric, collocation
 
 # In units of the budget: what a panel may miss by as it was proposed, so that a mesh survives a
@@ -128,7 +128,7 @@ def _judge(
 
     def probe(state: tuple) -> tuple:
         done, total, _ = state
-        total += _missed(scan.values, nodal, start, end, scan.block, (done + 0.382) / blocks)
+        total += _missed(scan.values, nodal, start, end, scan.block, (done + PROBE_OFFSET) / blocks)
         over = ratio(jnp.maximum(total / (done + 1) - rounding, 0), units).max() / scan.budget
         return done + 1, total, jnp.maximum(over, overlong)
 
@@ -156,7 +156,7 @@ def misfits(
         index, done, total = state
         nodal = [x.reshape(*x.shape[:2], -1) for x in rows(samples, index, 1)]
         (start, end), count = rows(edges, index, 2), jnp.maximum(row(blocks, index), 1)
-        missed = _missed(values, nodal, start, end, block, (done + 0.382) / count)
+        missed = _missed(values, nodal, start, end, block, (done + PROBE_OFFSET) / count)
         finished = done + 1 >= count
         total = put(total, index, rows(total, index, 1) + missed / count)
         return index + finished, jnp.where(finished, 0, done + 1), total

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..collocation import Layout, resolvable_phase
+from ..collocation import Layout, expected_order, resolvable_phase
 from ..operators.host import as_matrix
 from ..pipeline import Undraftable, draft, draft_degree
 from ..problem import Equation, Model
@@ -14,8 +14,10 @@ from .experiment import Experiment, value_and_grad
 
 # Refinements at one point, and the most panels that one of them makes of each.
 MAX_PASSES, MAX_PIECES = 5, 4
+# A panel within this factor of failing soon would, so it is divided too.
+SAFETY = 3
 # The fewest panels that there is room for, and the most numbers that their matrices may hold.
-FEWEST, MAX_NUMBERS = 32, 1 << 22
+MIN_CAPACITY, MAX_ENTRIES = 32, 1 << 22
 
 
 class Drafts:
@@ -25,7 +27,7 @@ class Drafts:
         self.experiment, self.failed, self.capacity = experiment, False, 0
         model = Model.of(experiment.case(experiment.start, -1))
         cases = max(map(len, jax.tree.leaves(experiment.over)), default=1)
-        self.most = MAX_NUMBERS // (cases * (draft_degree() + 1) * model.equation.size**2)
+        self.max_panels = MAX_ENTRIES // (cases * (draft_degree() + 1) * model.equation.size**2)
         phase = resolvable_phase(draft_degree(), experiment.tol)
         panels = float(model.duration) * _frequency(model.equation) / phase
         self._lay(model, np.array([0, model.duration]), np.array([panels]))
@@ -48,8 +50,8 @@ class Drafts:
 
     def _refine(self, model: Model, excess: np.ndarray) -> None:
         edges = np.asarray(self.layout.edges(model.all_breaks, model.duration))[: self.count + 1]
-        # Panels that have nearly failed soon would. If none has, an integrand is unresolved.
-        pieces = np.fmin((3.0 * excess) ** (1 / (0.7 * draft_degree())), MAX_PIECES)
+        # If no panel has failed, an integrand is unresolved.
+        pieces = np.fmin((SAFETY * excess) ** (1 / expected_order(draft_degree())), MAX_PIECES)
         self._lay(model, edges, np.where((excess <= 1).all(), 2, np.ceil(pieces)))
 
     def _lay(self, model: Model, edges: np.ndarray, pieces: np.ndarray) -> None:
@@ -59,12 +61,12 @@ class Drafts:
         cuts = cuts[np.append(np.diff(cuts) > rounding, True)]
         wanted = np.diff(np.interp(cuts, edges, np.append(0, np.cumsum(pieces))))
         counts = np.append(0, np.cumsum(np.maximum(np.ceil(wanted - 1e-3), 1)))
-        if not 0 < counts[-1] <= self.most:
+        if not 0 < counts[-1] <= self.max_panels:
             self.failed = True
             return
         self.count = int(counts[-1])
         if outgrown := self.count > self.capacity:  # with room, since each size compiles anew
-            self.capacity = min(self.most, max(FEWEST, 3 * self.count // 2))
+            self.capacity = min(self.max_panels, max(MIN_CAPACITY, 3 * self.count // 2))
         # Spare panels lie at the end, and have no length.
         starts = np.interp(np.arange(self.capacity), counts, cuts)
         self.layout = Layout.of(starts, model.all_breaks, model.duration)

@@ -27,7 +27,6 @@ NOT_FINITE = (
 
 # From a function of one real vector, which also gives each case's failure, to what is wanted of it.
 Transform = Callable[[Callable[[Array], tuple[Array, Array]], Array], tuple]
-# A program, and the numbers that it reads.
 Traced = tuple[Program, tuple]
 
 
@@ -95,19 +94,19 @@ class Experiment:
         return outputs
 
     def evaluate(
-        self, x: Array, solved: Callable[[Problem], tuple[Solution, Array]]
+        self, x: Array, solve_case: Callable[[Problem], tuple[Solution, Array]]
     ) -> tuple[Array, Array]:
-        """The outcome of what is `solved`, and what else that gives for each case."""
+        """The outcome at `x`. `solve_case` gives a solution, and an array that is passed on."""
         parameters = self.packing.unpack(self.unravel(x))
 
         def one(*case: Any) -> tuple[Solution, Array]:
-            return solved(self.problem(parameters, *case))
+            return solve_case(self.problem(parameters, *case))
 
-        solution, besides = one() if self.over is None else jax.vmap(one)(self.over)
-        return jnp.asarray(self.outcome(solution, parameters)), besides
+        solution, aux = one() if self.over is None else jax.vmap(one)(self.over)
+        return jnp.asarray(self.outcome(solution, parameters)), aux
 
     def trace(self, function: Callable[..., tuple[Array, Array]], *setting: Any) -> Traced:
-        """`function(x, *setting)`."""
+        """`function(x, *setting)`, as a program and the numbers that it reads."""
         traced = jax.make_jaxpr(function)(self.start, *setting)
         program = Program(traced.jaxpr)
         return program, jax.device_put((*traced.consts, *program.literals()))
@@ -139,19 +138,19 @@ class Experiment:
         def evaluate(x: Array, setting: Any) -> tuple[Array, Array]:
             choice: Any = dict(tol=setting) if plan is None else dict(plan=setting)
 
-            def solved(problem: Problem) -> tuple[Solution, Array]:
+            def solve_case(problem: Problem) -> tuple[Solution, Array]:
                 found = solve(problem, throw=False, **choice)
                 return found, jnp.where(found.result == RESULTS.successful, 0, found.error + 1e-30)
 
-            outcome, failures = self.evaluate(x, solved)
+            outcome, failures = self.evaluate(x, solve_case)
             return outcome, failures.ravel()
 
         return self.trace(evaluate, self._setting(plan, None))
 
 
 def value_and_grad(function: Callable[[Array], tuple[Array, Array]], x: Array) -> tuple:
-    (value, besides), gradient = jax.value_and_grad(function, has_aux=True)(x)
-    return value, gradient, besides
+    (value, aux), gradient = jax.value_and_grad(function, has_aux=True)(x)
+    return value, gradient, aux
 
 
 def _unknowns(problem: Problem) -> int:

@@ -1,6 +1,5 @@
 """One driver, for L-BFGS and for any optax optimiser."""
 
-import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -83,19 +82,15 @@ def optimize(
     experiment = Experiment(problem, loss, parameters, over, plan, options)
     with tqdm(total=steps, desc="optimising", disable=not progress) as bar:
         run = _Run(steps, target, bar)
-        # L-BFGS judges a step by the loss alone, so a draft's gradient can cost it only time.
-        if optimizer is None and experiment.plan is None:
-            with contextlib.suppress(SolveError):
-                run.descend(Objective(experiment, experiment.start, Drafts(experiment)))
-        # Only a checked gradient can call a point stationary, and only `solve` can refuse one.
-        if not run.history:
-            run.descend(Objective(experiment, experiment.start), optimizer)
-        elif run.reason in ("stationary", "blocked"):
-            try:
-                run.descend(Objective(experiment, run.best.x))
-            except SolveError:
-                Objective(experiment, experiment.start)  # which raises if the fault is everywhere
-                run.reason = "blocked"
+        try:
+            if optimizer is None and experiment.plan is None:
+                _start_on_drafts(experiment, run)
+            if not run.history:
+                run.descend(Objective(experiment, experiment.start), optimizer)
+        except KeyboardInterrupt:
+            if not run.history:
+                raise
+            run.reason = "interrupted"
     best, reason = run.best, "target" if run.best.loss <= target else run.reason
     found, history = experiment.parameters(best.x), np.array(run.history)
     return Optimization(found, best.loss, history, reason, experiment.plan_for(best.x))
@@ -129,26 +124,37 @@ class _Run:
             return not downhill(objective, units(point), point, noise)
 
         path = follow(optimizer, objective) if optimizer else lbfgs(objective, units, point)
-        try:
-            while point.loss > self.target:
-                recent = history[-PATIENCE:]
-                settled = len(recent) == PATIENCE and np.ptp(recent) <= SETTLED * abs(point.loss)
-                flat = len(history) > 1 and not point.gradient.any()
-                if (settled or flat) and len(history) > 2 * tested:
-                    tested = len(history)
-                    if is_stationary(self.best):
-                        self.reason = "stationary"
-                        return
-                if len(history) > self.steps:
+        while point.loss > self.target:
+            recent = history[-PATIENCE:]
+            settled = len(recent) == PATIENCE and np.ptp(recent) <= SETTLED * abs(point.loss)
+            flat = len(history) > 1 and not point.gradient.any()
+            if (settled or flat) and len(history) > 2 * tested:
+                tested = len(history)
+                if is_stationary(self.best):
+                    self.reason = "stationary"
                     return
-                objective.known.clear()
-                if (following := next(path, None)) is None:
-                    walled = any(each.loss == np.inf for each in objective.known[-1:])
-                    self.reason = "blocked" if walled or not is_stationary(point) else "stationary"
-                    return
-                history.append((point := following).loss)
-                self.best = point if point.loss < self.best.loss else self.best
-                self.bar.set_postfix(loss=f"{self.best.loss:.3e}", refresh=False)
-                self.bar.update()
-        except KeyboardInterrupt:
-            self.reason = "interrupted"
+            if len(history) > self.steps:
+                return
+            objective.known.clear()
+            if (following := next(path, None)) is None:
+                walled = any(each.loss == np.inf for each in objective.known[-1:])
+                self.reason = "blocked" if walled or not is_stationary(point) else "stationary"
+                return
+            history.append((point := following).loss)
+            self.best = point if point.loss < self.best.loss else self.best
+            self.bar.set_postfix(loss=f"{self.best.loss:.3e}", refresh=False)
+            self.bar.update()
+
+
+def _start_on_drafts(experiment: Experiment, run: _Run) -> None:
+    """L-BFGS judges a step by the loss alone, so a draft's gradient can cost it only time.
+
+    It leaves no history if the drafts refuse the start, or `solve` the point where they ended.
+    """
+    try:
+        run.descend(Objective(experiment, experiment.start, Drafts(experiment)))
+        if run.reason in ("stationary", "blocked"):  # only a checked gradient may say so
+            run.descend(Objective(experiment, run.best.x))
+    except SolveError:
+        run.history.clear()
+        run.bar.reset()

@@ -2,7 +2,7 @@
 
 It searches for nothing and refines nothing, and JAX differentiates it as it stands, so it is
 several times quicker to compile and to run. Its states have an estimate of their error, as those of
-`solve` do. Its derivatives have none: they may steer a search, but must never reach the user.
+`solve` do. Its derivatives have none: they may steer a search, but must never weight the user.
 """
 
 from typing import Any
@@ -38,11 +38,11 @@ from .laying import signal_probes
 
 @own_settings
 def draft(problem: Problem, layout: Layout, tol: Any) -> tuple[Draft, Float[Array, "panels"]]:
-    """Also gives each panel's error, over its share of `tol`. None may exceed 1."""
+    """The draft, and each panel's error over its share of `tol`. None may exceed 1."""
     if (model := Model.of(problem)).equation.mass is not None:
         raise Undraftable("There is a mass.")
     nodes, errors = _solve(model, layout, tol)
-    stats = dict.fromkeys(("iterations", "sweeps", "resolvent_solves"), jnp.zeros((), int))
+    stats = {name: jnp.zeros((), int) for name in ("iterations", "sweeps", "resolvent_solves")}
     unused: Any = None
     found = Draft(errors.max(), RESULTS.successful, stats, model, unused, unused, None, nodes, tol)
     return found, errors / tol
@@ -73,26 +73,29 @@ def _solve(model: Model, layout: Layout, tol: Any) -> tuple[Nodes, Float[Array, 
     kicks = is_noise * noise(len(lengths), 1, n) * (used / used.sum() ** 0.5)[:, None, None]
     forcing = None
     if equation.forced:
-        fed = ~is_noise & (np.arange(len(starts))[:, None] >= n * closed)
-        forcing = fed * rates * basis.analyse(samples[-1] / scale)[:, :, None]
+        is_forced = ~is_noise & (np.arange(len(starts))[:, None] >= n * closed)
+        forcing = is_forced * rates * basis.analyse(samples[-1] / scale)[:, :, None]
     local = jnp.maximum(AIM * tol / used.sum(), epsilon()).astype(real_dtype())
-    columns, left = march_densely(starts, slopes, forcing, kicks, phases[:, -1], local)
+    columns, unconverged = march_densely(starts, slopes, forcing, kicks, phases[:, -1], local)
 
-    found, reach = Nodes(columns, edges, basis, energies), 1
+    found, weight = Nodes(columns, edges, basis, energies), 1
     if closed:
         initial = _close(model, found, scale)
         found = found._replace(values=initial @ columns)
-        reach = abs(frozen(initial[:-1])).sum(1).max()  # how much of their errors a state gets
+        weight = abs(frozen(initial[:-1])).sum(1).max()  # of the columns' errors in a state
 
     def estimate(model: Model, found: Nodes, columns: Array, samples: tuple) -> Array:
-        """What the error would be if every panel were as bad as each."""
+        """For each panel, the whole error if every panel erred as much as it does."""
         size, response = peak(found.values[:, :, :-1]), peak(found.values[:, 0, -1])
         interior, end = jax.vmap(lambda x: tails(x, 1, True))(columns).T
         rounding = epsilon() * (1 + jnp.diff(found.edges) * abs(energies).max())
         of_potential, of_source = _misfits(model, found.edges, samples)
-        made = reach * (end + (left + rounding) * norm(columns).max((1, 2))) + of_source / scale
+        made = (
+            weight * (end + (unconverged + rounding) * norm(columns).max((1, 2)))
+            + of_source / scale
+        )
         made = (ratio(made, size) + of_potential + rounding) * jnp.maximum(response, 1) * used.sum()
-        errors = jnp.maximum(made, ratio(reach * interior, size)) + _faults(model, found, scale)
+        errors = jnp.maximum(made, ratio(weight * interior, size)) + _faults(model, found, scale)
         return errors if model.units is None else errors / model.units.min()
 
     errors = jnp.where(used, estimate(*frozen((model, found, columns[:, :, :-1], samples))), 0)
@@ -107,7 +110,8 @@ def _modal_matrices(model: Model, basis: MatrixBasis, samples: tuple[Array, ...]
     total, drives = basis.analyse(model.equation.hamiltonian.apply(modes)), []
     for term, values in zip(model.equation.terms, samples, strict=False):
         if term.operator is None:
-            total += basis.analyse(jax.vmap(term.apply, (0, None))(samples, modes[None]))
+            at_nodes = jnp.broadcast_to(modes, (values.shape[1], *modes.shape))
+            total += basis.analyse(jax.vmap(term.apply, (0, None))(samples, at_nodes))
         else:
             drives.append((values, term.operator.apply(modes)))
     if not drives:

@@ -46,7 +46,8 @@ class Method(eqx.Module):
     degree: int = eqx.field(static=True)
     capacity: int = eqx.field(static=True)  # the most panels
     adaptive: bool = eqx.field(static=True, default=True)
-    # Whether errors are known to grow little, so that the means to cope need not be compiled.
+    # Whether errors are expected to grow little. Then neither the measure of their growth nor the
+    # transposed march is compiled, and if they do grow the solve fails.
     tame: bool = eqx.field(static=True, default=False)
 
 

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..calculus import glance_times
 from ..collocation import (
+    PROBE_OFFSET,
     Anchors,
     Density,
     Mesh,
@@ -177,7 +178,7 @@ def _misfit(sample: Callable[..., Any], values: Array, blocks: Any) -> Float[Arr
     """The mean distance of the function from its interpolant, at these many blocks of points."""
 
     def add(block: Any, total: Array) -> Array:
-        points = (jnp.arange(BLOCK, dtype=real_dtype()) + (block + 0.382) / blocks) / BLOCK
+        points = (jnp.arange(BLOCK, dtype=real_dtype()) + (block + PROBE_OFFSET) / blocks) / BLOCK
 
         def distance(function: Callable[[Array], Array], states: Array, values: Array) -> Array:
             gaps = function(states) - matmul(barycentric(len(values) - 1, points), values)

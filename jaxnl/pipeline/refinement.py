@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..calculus import Scheme, State
-from ..collocation import Density, Mesh
+from ..collocation import Density, Mesh, expected_order
 from ..solvers import Hints, Starts, System
 from ..support import jets
 from ..support.arrays import epsilon, norm, ratio
@@ -126,7 +126,7 @@ def decide(
     )
 
     # Faint high energies keep the order of convergence low until they are resolved.
-    hoped = 0.7 * method.degree
+    hoped = expected_order(method.degree)
     seen = jnp.log(control.time / totals.time) / jnp.log(count / control.count)
     finer = (count > control.count) & (control.postponed == settled.postponed) & jnp.isfinite(seen)
     order = jnp.where(finer, jnp.clip(1.5 * seen, min(4, hoped), hoped), hoped)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..calculus import Survey
-from ..collocation import Density, resolvable_phase
+from ..collocation import PROBE_OFFSET, Density, resolvable_phase
 from ..operators.host import DENSE, densely, on_host, parts
 from ..problem import Model
 from ..support.arrays import is_double, noise, real_dtype
@@ -138,7 +138,8 @@ def _try(
 def _is_tame(model: Model, seen: Survey) -> bool:
     """Whether a bound on the growth of errors is likely to do, with no need to measure it."""
     rise = (max(seen.gain, 0) + max(seen.potential.top, 0)) * seen.duration
-    return bool(rise < 0.01 and seen.loop_gain < 0.9 and not model.mirrors)
+    weak = seen.loop_gain < 0.9 and abs(np.asarray(model.weights)).sum() < 5
+    return bool(rise < 0.01 and weak and not model.mirrors)
 
 
 def _degree_for(candidate: Candidate, model: Model, seen: Survey, options: Options) -> int:
@@ -185,7 +186,9 @@ def _even_density(model: Model, panels: int) -> Density:
 def require_finite_signals(model: Model) -> None:
     for signal in model.signals:
         count = int(np.clip((1 << 22) // np.prod(signal.shape), 16, PROBES))
-        times = ((np.arange(count) + 0.382) / count * float(model.duration)).astype(real_dtype())
+        times = ((np.arange(count) + PROBE_OFFSET) / count * float(model.duration)).astype(
+            real_dtype()
+        )
         finite = np.isfinite(np.asarray(signal(times)).reshape(count, -1)).all(1)  # pyright: ignore
         if not finite.all():
             raise ValueError(

@@ -6,7 +6,7 @@ from .observable import Observable
 from .reduction import ordinary
 from .signals import Signal
 from .statement import Drive, Problem
-from .times import as_real, require_within, snapped, within
+from .times import as_real, require_within, scattered, snapped, within
 
 __all__ = [
     "Condition",
@@ -24,6 +24,7 @@ __all__ = [
     "ordinary",
     "reflect",
     "require_within",
+    "scattered",
     "snapped",
     "transposed",
     "transposed_samples",

@@ -20,6 +20,7 @@ from .conditions import Condition
 from .reduction import Mapped
 from .signals import Signal, potential_signal
 from .statement import Drive, Problem
+from .times import scattered
 
 # Steps of Osborne's iteration, and the factor by which it must shrink H for the units to be used.
 STEPS, WORTHWHILE = 24, 8.0
@@ -100,7 +101,7 @@ def _units(problem: Problem, signals: list[Signal]) -> Any:
     traced, duration = is_traced((problem, signals)), problem.duration
     xp: Any = jnp if traced else np
     with jax.ensure_compile_time_eval():
-        times = duration * ((np.arange(1, GLANCES + 1) * 0.618034) % 1).astype(real_dtype())
+        times = scattered(duration, GLANCES)
         means = [abs(xp.asarray(signal(times))).mean(0) for signal in signals]
         # As phases, so that a coupling under 1/T counts for little. Each mirror acts once.
         parts = [_sizes(problem.hamiltonian, duration)]

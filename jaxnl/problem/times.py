@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..support.arrays import as_inexact, epsilon, frozen, is_traced, namespace
+from ..support.arrays import as_inexact, epsilon, frozen, is_traced, namespace, real_dtype
 
 # A time in single precision may overshoot T by this share of it, which is a few roundings.
 SINGLE_SLACK = 4 * float(np.finfo(np.float32).eps)
@@ -23,6 +23,11 @@ def as_list(array: Array, name: str) -> Array:
     if array.ndim > 1:
         raise ValueError(f"{name} must be a flat list of numbers, but has shape {array.shape}.")
     return array.reshape(array.size)
+
+
+def scattered(duration: Any, count: int) -> Float[Array, "times"]:
+    """Times at multiples of the golden ratio, which are in step with no carrier."""
+    return duration * ((np.arange(1, count + 1) * 0.6180339887498949) % 1).astype(real_dtype())
 
 
 def snapped(times: Any, duration: Any) -> Any:

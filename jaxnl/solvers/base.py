@@ -45,7 +45,7 @@ class Hints(NamedTuple):
 
     turned: Float[Array, ""]  # the largest τ‖potential‖ of any panel
     loop_gain: Float[Array, ""]
-    # Sets up the scheme of the transposed equation. None if the gain is known to be under 1.
+    # Sets up the scheme of the transposed equation. None if the gain is under 1.
     transposed: Callable[[], Scheme] | None
 
 

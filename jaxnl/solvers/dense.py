@@ -9,11 +9,11 @@ from jaxtyping import Array, Complex, Float
 
 from ..calculus.base import MAX_SWEEPS
 from ..collocation import collocation
-from ..support.arrays import frozen, norm, real_dtype
+from ..support.arrays import frozen, peak, real_dtype
 from ..support.loops import fixed_point
 
-# The transposed iteration, which gives a gradient, stops this many times sooner.
-ROUGH = 300
+# The tolerance of the transposed iteration, which gives the gradient, is this many times looser.
+SLACK = 300
 
 
 def march_densely(
@@ -34,10 +34,9 @@ def march_densely(
     def iterate(sweep: Callable[[Array], Array], given: Array, tol: Any) -> tuple[Array, Array]:
         def step(old: Array) -> tuple[Array, Array]:
             new = given + sweep(old)
-            # A few nodes show the change, which is as smooth as the solution.
-            return new, jnp.sqrt(((new - old)[:: degree // 2] ** 2).sum(-1).max())
+            return new, jnp.sqrt(((new - old) ** 2).sum(-1).max())
 
-        found, report = fixed_point(step, given, norm(given[degree // 2]).max(), tol, MAX_SWEEPS)
+        found, report = fixed_point(step, given, peak(given), tol, MAX_SWEEPS)
         return found, jnp.where(report.diverged, jnp.inf, report.error)
 
     def cross(start: Array, panel: tuple) -> tuple[Array, tuple[Array, Array]]:
@@ -48,17 +47,17 @@ def march_densely(
         def sweep(x: Array) -> Array:
             return jnp.tensordot(integral, x @ matrix, 1)
 
-        def retreat(_: Any, given: Array) -> tuple[Array, Array]:
+        def solve_transposed(_: Any, given: Array) -> tuple[Array, Array]:
             transposed = matrix.mT
             return iterate(
-                lambda x: jnp.tensordot(integral.T, x, 1) @ transposed, given, ROUGH * tol
+                lambda x: jnp.tensordot(integral.T, x, 1) @ transposed, given, SLACK * tol
             )
 
         values, left = jax.lax.custom_linear_solve(
             lambda x: x - sweep(x),
             jnp.broadcast_to(_split(start + gained), (degree + 1, len(start), len(matrix[0]))),
             lambda _, b: iterate(sweep, b, tol),
-            retreat,
+            solve_transposed,
             has_aux=True,
         )
         return turn * _joined(values[-1]), (values, left)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import sweep
-from cases import UP, X, Z, differences, lossy, mild
+from cases import UP, X, Z, differences, lossy, lowering, mild
+from oracle import Case, OpenCase
 from scipy.integrate import simpson
 
 import jaxnl
@@ -118,3 +119,37 @@ def test_a_function_that_a_draft_cannot_read_goes_to_solve():
 
     result = jaxnl.optimize(problem, loss, 1.0, steps=0, progress=False)
     assert result.loss == pytest.approx(0.25 + np.sin(1) / 4, abs=1e-8)
+
+
+@pytest.mark.parametrize("periods", [1, 2])
+def test_a_drive_whose_integral_vanishes_is_iterated_on(periods):
+    wave = (lambda t, xp: xp.cos(2 * np.pi * periods * t), X)
+    assert error_of_draft(Case(0 * X, UP, 1.0, drives=[wave]), 1e-6) < 1e-6
+
+
+@pytest.mark.parametrize("jumps", [[], [0.3 * lowering(2)]], ids=["closed", "open"])
+@pytest.mark.parametrize("shape", [np.array([1.0, -0.5]), X + 0.3j * X @ Z], ids=["1-D", "2-D"])
+def test_a_potential_that_is_a_function(jumps, shape):
+    case = Case(X + Z, UP, 1.0, drives=[(lambda t, xp: xp.cos(3 * t), shape)])
+    exact = (OpenCase(case, jumps) if jumps else case).states([1.0])[0]
+
+    def problem(height):
+        given = X + Z, jaxnl.Condition(UP), 1.0
+        return jaxnl.Problem(
+            *given, potential=lambda t: height * jnp.cos(3 * t) * shape, jumps=jumps
+        )
+
+    found = drafts(problem, lambda s, _: jnp.sum(abs(s.evaluate(1.0) - exact) ** 2), 1.0)
+    assert found(np.ones(1))[0] < 1e-16
+
+
+def test_ctrl_c_while_solve_takes_over_keeps_the_steps(monkeypatch):
+    def press(*_):
+        raise KeyboardInterrupt
+
+    def problem(rate):
+        return jaxnl.Problem(rate * X, jaxnl.Condition(UP), 1.0)
+
+    monkeypatch.setattr(Experiment, "__call__", press)
+    result = jaxnl.optimize(problem, lambda s, _: s.evaluate(1.0)[0].real, 2.0, progress=False)
+    assert result.reason == "interrupted" and result.parameters == pytest.approx(np.pi, abs=1e-4)
