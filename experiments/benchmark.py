@@ -9,6 +9,7 @@ gets benchmark.md, benchmark.json and work–precision plots.
 import argparse
 import contextlib
 import functools
+import itertools
 import math
 import statistics
 import sys
@@ -65,8 +66,8 @@ LINEUPS: dict[str, dict[str, float]] = {
     "well-2d": {"split-step": 9.125, "diffrax-dopri8": 11, OURS: 5},
     "chain": {"qutip-vern7": 9.75, "diffrax-dopri8": 10, "dynamiqs-dopri8": 10, OURS: 5.5},
     "atom": {"split-step": 6.5, "diffrax-dopri8": 10.75, OURS: 3.5},
-    "kerr": {"scipy-shooting": 9, **STEADY_PEERS, OURS: 5},
-    "two-mode": {"scipy-shooting": 9, **STEADY_PEERS, OURS: 5},
+    "kerr": {"scipy-shooting": 8.5, **STEADY_PEERS, OURS: 5},
+    "two-mode": {"scipy-shooting": 11.25, **STEADY_PEERS, OURS: 5},
 }
 JOBS: dict[str, dict[str, float]] = {
     "gate": {"diffrax-dopri8": 8, OURS: 8},
@@ -263,40 +264,37 @@ def run_job(name: str, options: argparse.Namespace) -> list[Result]:
     job, lineup = jobs.JOBS[name], JOBS[name]
     error_of = job.judge(options.output / "references")
     results = [Result(name, "job", each) for each in lineup if each in options.contestant]
-    runs: dict[tuple[str, float], list[Call]] = {}
+    digits, limit = dict(lineup), 3 * options.limit
 
-    def error(contestant: str, digits: float) -> float:
-        with Runner(contestant, name, "job", 3 * options.limit) as runner:
-            call = runner.call(10**-digits)
-        runs.setdefault((contestant, digits), []).append(call)
-        return error_of(call.answer)
+    @functools.cache
+    def run(contestant: str, digits: float, turn: int) -> Call:
+        with Runner(contestant, name, "job", limit) as runner:
+            return runner.call(10**-digits)
 
-    found: dict[str, float] = {}
-    for turn in range(job.rounds):
-        for result in results:
-            who = result.contestant
-            try:
-                if turn == 0 and job.searched:
-                    spacing = 2 * SPACING.get(who, DEFAULT_SPACING)
-                    found[who] = loosest(
-                        lambda d, who=who: error(who, d) <= ACCURACY, lineup[who], spacing
-                    )
-                elif turn == 0 or who in found:
-                    error(who, found.setdefault(who, lineup[who]))
-                else:
-                    continue
-                calls = runs[who, found[who]]
-                result.error = max(error_of(call.answer) for call in calls)
-                if not result.error <= ACCURACY:
-                    raise Failed(f"its error is {result.error:.2g}")
-                seconds = statistics.median(call.seconds for call in calls)
-                _record(result, 10 ** -found[who], seconds, calls[0]._replace(seconds=seconds))
-            except (Failed, Stopped) as trouble:
-                found.pop(who, None)
-                stopped = isinstance(trouble, Stopped)
-                result.status, result.note = "stopped" if stopped else "failed", str(trouble)
-                result.seconds = 3 * options.limit if stopped else None
-            _log_result(result)
+    def take_turn(result: Result, turn: int) -> None:
+        who = result.contestant
+        if job.searched:  # in wide steps, since each trial is a whole job
+            spacing = 2 * SPACING.get(who, DEFAULT_SPACING)
+            digits[who] = loosest(
+                lambda d: error_of(run(who, d, 0).answer) <= ACCURACY, lineup[who], spacing
+            )
+        calls = [run(who, digits[who], each) for each in range(turn + 1)]
+        result.error = max(error_of(call.answer) for call in calls)
+        if not result.error <= ACCURACY:
+            raise Failed(f"its error is {result.error:.2g}")
+        seconds = statistics.median(call.seconds for call in calls)
+        _record(result, 10 ** -digits[who], seconds, calls[0]._replace(seconds=seconds))
+
+    for turn, result in itertools.product(range(job.rounds), results):
+        if turn and result.status != "finished":
+            continue
+        try:
+            take_turn(result, turn)
+        except Stopped:
+            result.status, result.seconds = "stopped", limit
+        except Failed as failure:
+            result.status, result.seconds, result.note = "failed", None, str(failure)
+        _log_result(result)
     return results
 
 
