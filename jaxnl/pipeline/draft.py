@@ -2,7 +2,7 @@
 
 It searches for nothing and refines nothing, and JAX differentiates it as it stands, so it is
 several times quicker to compile and to run. Its states have an estimate of their error, as those of
-`solve` do. Its derivatives have none: they may steer a search, but must never weight the user.
+`solve` do. Its derivatives have none: they may steer a search, but must never reach the user.
 """
 
 from typing import Any
